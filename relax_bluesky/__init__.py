@@ -1,0 +1,48 @@
+"""Adaptive Bayesian spin relaxometry for NV centres, on Bluesky.
+
+Names load on first use, so that the command line starts at once and the agent can be used
+without Bluesky, Tiled or matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from .agent import Agent
+    from .errors import InputError, InstrumentError, StoreError
+    from .inference import Estimate
+    from .physics import Batch, Shot
+    from .store import open_store
+
+__version__ = "0.1.0"
+__all__ = [
+    "Agent",
+    "Batch",
+    "Estimate",
+    "InputError",
+    "InstrumentError",
+    "Shot",
+    "StoreError",
+    "open_store",
+]
+
+_HOMES = {
+    "Agent": "agent",
+    "Batch": "physics",
+    "Estimate": "inference",
+    "InputError": "errors",
+    "InstrumentError": "errors",
+    "Shot": "physics",
+    "StoreError": "errors",
+    "open_store": "store",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f".{_HOMES[name]}", __name__), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,77 @@
+"""Picks the command, and turns errors into messages and exit statuses.
+
+A command NAME is the module ``_NAME`` beside this one, with ``add_arguments(parser)`` and
+``main(args) -> int``. Only the chosen one is imported, and it imports the library inside
+``main``, so that ``--help`` is quick.
+"""
+
+import argparse
+import io
+import re
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from .. import __version__
+from ..errors import InputError, InstrumentError
+
+COMMANDS = {
+    "run": "measure the decay rates of an NV centre",
+    "runs": "list the runs in a store",
+    "analyze": "reanalyse stored runs, a counts table or a T1 curve",
+    "export": "write a run as a counts table or netCDF",
+    "calibrate": "find the resonances or pi times, on a rig or from a file",
+    "check": "test a rig file and its instruments",
+    "sweep": "measure the rates against field or another positioner",
+    "track": "follow rates that change in time",
+    "queue": "start a queue server with the lab's profile",
+    "study": "simulate: reproduce the paper, or forecast a measurement",
+    "init": "write a lab's profile: rig files and a startup script",
+}
+
+
+def _parser(chosen: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="relax-bluesky", description="Adaptive Bayesian spin relaxometry for NV centres."
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        if name == chosen:
+            module = import_module(f"._{name}", __package__)
+            command.add_argument(
+                "--store", default="runs", metavar="DIR", help="where runs are kept (default: runs)"
+            )
+            command.add_argument("--json", action="store_true", help="print one JSON value")
+            module.add_arguments(command)
+            command.set_defaults(main=module.main)
+    return parser
+
+
+def _attach_negative_values(words: Sequence[str]) -> list[str]:
+    """Join ``--rate -3/ms``, whose value argparse would take for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined and re.fullmatch(r"--[a-z-]+", joined[-1]) and re.match(r"-[\d.]+[^\d.]", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0, 2 for bad input, 1 for a failure, 130 if interrupted."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    words = _attach_negative_values(sys.argv[1:] if argv is None else argv)
+    args = _parser(words[0] if words else None).parse_args(words)
+    try:
+        return int(args.main(args))
+    except (InputError, OSError, InstrumentError) as error:
+        print(f"relax-bluesky {args.command}: error: {error}", file=sys.stderr)
+        return 1 if isinstance(error, InstrumentError) else 2
+    except KeyboardInterrupt:
+        print(f"relax-bluesky {args.command}: interrupted", file=sys.stderr)
+        return 130

@@ -1,0 +1,89 @@
+"""What is played: shots, and batches of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import InputError
+from ..quantities import parse_positive, parse_whole
+
+SYMBOLS = {-1: "-", 0: "0", 1: "+"}
+
+
+@dataclass(frozen=True, slots=True)
+class Shot:
+    """Polarise, prepare a spin state, wait `delay` seconds, and read a spin state.
+
+    `prepare` and `read` are -1, 0 or 1: a pi pulse on that transition, or none for 0. The shot
+    occurs `repeats` times in its batch's cycle.
+
+    >>> Shot(prepare=1, read=0, delay=2e-4).signal
+    '+0'
+    """
+
+    prepare: int
+    read: int
+    delay: float
+    repeats: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("prepare", "read"):
+            state = getattr(self, name)
+            if state not in (-1, 0, 1):
+                raise InputError(f"a shot's {name} must be -1, 0 or 1, not {state!r}")
+            object.__setattr__(self, name, int(state))
+        delay = parse_positive(self.delay, "time", "a shot's delay", or_zero=True)
+        object.__setattr__(self, "delay", delay)
+        object.__setattr__(self, "repeats", parse_whole(self.repeats, "a shot's repeats"))
+
+    @property
+    def signal(self) -> str:
+        """The paper's label: the state prepared, then the state read."""
+        return SYMBOLS[self.prepare] + SYMBOLS[self.read]
+
+
+@dataclass(frozen=True, slots=True, init=False)
+class Batch:
+    """One cycle of interleaved shots, played `repetitions` times.
+
+    A shot may be listed twice, and is then counted twice, separately.
+
+    >>> Batch([Shot(0, 0, 1e-4), Shot(0, 0, 0.0, repeats=3)], repetitions=1000).readouts
+    array([1000, 3000])
+    """
+
+    shots: tuple[Shot, ...]
+    repetitions: int
+
+    def __init__(self, shots: Iterable[Shot], repetitions: int) -> None:
+        listed = tuple(shots) if isinstance(shots, Iterable) else ()
+        if not listed or not all(isinstance(shot, Shot) for shot in listed):
+            raise InputError(f"a batch needs a list of at least one Shot, not {shots!r}")
+        object.__setattr__(self, "shots", listed)
+        object.__setattr__(self, "repetitions", parse_whole(repetitions, "repetitions"))
+
+    @property
+    def readouts(self) -> NDArray[np.int64]:
+        """How many readouts each shot's count sums."""
+        return np.array([shot.repeats * self.repetitions for shot in self.shots])
+
+    def duration(self, shot_overhead: float) -> float:
+        """Seconds that the batch plays for, when each shot takes `shot_overhead` plus its delay."""
+        return self.repetitions * sum(s.repeats * (s.delay + shot_overhead) for s in self.shots)
+
+    def checked(self, counts: ArrayLike) -> NDArray[np.float64]:
+        """`counts` as a new array, if it holds one finite, non-negative count per shot."""
+        try:
+            values = np.array(counts, dtype=float)
+        except (TypeError, ValueError, OverflowError):
+            raise InputError(f"counts must be a list of numbers, not {counts!r}") from None
+        if values.shape != (len(self.shots),):
+            got = values.size if values.ndim == 1 else f"an array of shape {values.shape}"
+            raise InputError(f"expected {len(self.shots)} counts, one per shot, but got {got}")
+        for wrong, what in ((~np.isfinite(values), "NaN or infinite"), (values < 0, "negative")):
+            if wrong.any():
+                index = int(wrong.argmax())
+                raise InputError(f"counts must not be {what}: shot {index} has {values[index]}")
+        return values

@@ -1,0 +1,143 @@
+"""Quantities as people type and read them: ``3/ms``, ``200us``, ``2.87GHz``, ``5%``."""
+
+import math
+import re
+from collections.abc import Collection
+from decimal import Decimal
+from numbers import Real
+from typing import Any
+
+from .errors import InputError
+
+_TIME = {"ps": "1e-12", "ns": "1e-9", "us": "1e-6", "ms": "1e-3", "s": "1", "sec": "1"}
+_FREQUENCY = {"Hz": "1", "kHz": "1e3", "MHz": "1e6", "GHz": "1e9"}
+_PER_TIME = {
+    form.format(unit): factor
+    for unit, factor in {"s": "1", "ms": "1e3", "us": "1e6"}.items()
+    for form in ("/{}", "1/{}", "{}^-1", "{}-1")
+}
+_UNITS = {
+    "time": {**_TIME, "min": "60", "h": "3600", "d": "86400"},
+    "rate": {**_PER_TIME, **_FREQUENCY},
+    "frequency": _FREQUENCY,
+    "fraction": {"%": "0.01"},
+    "field": {"T": "1", "mT": "1e-3", "uT": "1e-6", "G": "1e-4"},
+    "length": {"m": "1", "mm": "1e-3", "um": "1e-6", "nm": "1e-9"},
+    "power": {"dBm": "1"},
+}
+_EXAMPLES = {
+    "time": "200us",
+    "rate": "3/ms",
+    "frequency": "2.87GHz",
+    "fraction": "5%",
+    "field": "28mT",
+    "length": "0.3um",
+    "power": "-10dBm",
+}
+_QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(.*?)\s*", re.DOTALL)
+
+
+def _factor(unit: str, kind: str) -> Decimal | None:
+    unit = re.sub("[\u00b5\u03bc]", "u", unit).replace(" ", "")
+    if unit == "mHz":  # a billion times less than the MHz that any other case would mean
+        return None
+    known = {name.lower(): factor for name, factor in _UNITS[kind].items()}
+    return Decimal(known[unit.lower()]) if unit.lower() in known else None
+
+
+def unit_factor(unit: str, kind: str) -> float | None:
+    """The SI value of one `unit` of a `kind` of quantity, or None if it is no such unit."""
+    factor = _factor(unit, kind)
+    return None if factor is None else float(factor)
+
+
+def parse_quantity(value: float | str, kind: str, name: str | None = None) -> float:
+    """The SI value of a quantity: text must carry a unit, and a number is SI already.
+
+    `kind` is time, rate, frequency, fraction, field, length or power (which stays in dBm).
+    `name` is what an error calls the value.
+
+    >>> parse_quantity("3/ms", "rate"), parse_quantity("200us", "time")
+    (3000.0, 0.0002)
+    """
+    name = name or kind
+    hint = f"write it like {_EXAMPLES[kind]}"
+    if isinstance(value, str):
+        match = _QUANTITY.fullmatch(value)
+        if not match:
+            raise InputError(f"{name}: cannot read {value!r} as a {kind}; {hint}")
+        digits, unit = match.groups()
+        if not unit:
+            raise InputError(f"{name}: {value!r} has no unit; {hint}")
+        factor = _factor(unit, kind)
+        if factor is None:
+            raise InputError(f"{name}: {unit!r} is not a unit of {kind}; {hint}")
+        number = float(Decimal(digits) * factor)
+    elif isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+    else:
+        raise InputError(f"{name}: {value!r} is not a {kind}; {hint}")
+    if not math.isfinite(number):
+        raise InputError(f"{name} must be finite, not {value!r}")
+    return number
+
+
+def parse_positive(value: float | str, kind: str, name: str, *, or_zero: bool = False) -> float:
+    """As `parse_quantity`, for a quantity that must be above zero."""
+    number = parse_quantity(value, kind, name)
+    if number < 0 or (number == 0 and not or_zero):
+        need = "must not be negative" if or_zero else "must be positive"
+        raise InputError(f"{name} {need}, but is {value!r}")
+    return number
+
+
+def parse_whole(value: Any, name: str, minimum: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `minimum` (``1e6`` is one)."""
+    try:
+        if not isinstance(value, bool | str) and value == int(value) and value >= minimum:
+            return int(value)
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise InputError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+
+
+def parse_choice(value: Any, choices: Collection[str], name: str) -> str:
+    """`value`, if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
+    return value
+
+
+def format_time(seconds: float) -> str:
+    """A duration in the unit that suits it.
+
+    >>> format_time(2.5e-4), format_time(5400)
+    ('250 us', '1.5 h')
+    """
+    for unit, size, least in (("d", 86400, 2), ("h", 3600, 1), ("min", 60, 2), ("s", 1, 1)):
+        if abs(seconds) >= least * size:
+            return f"{seconds / size:.3g} {unit}"
+    unit, factor = _small_time_unit(seconds)
+    return f"{seconds / factor:.3g} {unit}"
+
+
+def _small_time_unit(seconds: float) -> tuple[str, float]:
+    units = (("s", 1.0), ("ms", 1e-3), ("us", 1e-6), ("ns", 1e-9))
+    return next((u for u in units if abs(seconds) >= 0.9995 * u[1] or seconds == 0), units[-1])
+
+
+def format_measured(value: float, sigma: float, kind: str) -> str:
+    """A rate, time, frequency or plain "number" with its error, to two digits of the error.
+
+    >>> format_measured(3021.0, 148.0, "rate")
+    '3.02 +/- 0.15 /ms'
+    """
+    if kind == "rate":
+        unit, factor = ("/ms", 1e3) if value >= 100 else ("/s", 1.0)
+    elif kind == "time":
+        unit, factor = _small_time_unit(value)
+    else:
+        unit, factor = {"frequency": ("GHz", 1e9), "number": ("", 1.0)}[kind]
+    value, sigma = value / factor, sigma / factor
+    digits = max(0, 1 - math.floor(math.log10(sigma))) if 0 < sigma < math.inf else 3
+    return f"{value:.{digits}f} +/- {sigma:.{digits}f} {unit}".rstrip()
