@@ -1,0 +1,217 @@
+"""What a run's documents hold: the one place that knows stream names and data keys.
+
+========  ==================  ==================================================================
+stream    one event for each  data keys
+========  ==================  ==================================================================
+counts    batch               batch, lab_time, repetitions, and one array entry per shot in
+                              prepare, read, delay, repeats and counts. This is the record.
+primary   batch               batch, lab_time, each parameter and its error, width, time_left
+faults    failed attempt      batch, lab_time, attempt, message
+result    measurement         stop_reason, batches, lab_time, each parameter and its error,
+                              warnings (one a line), estimate (all its fields, as JSON)
+========  ==================  ==================================================================
+
+The start document holds `relax_bluesky`: the format's `version`, the `release` that wrote it,
+the `agent`'s settings, the `rig` file, and the uid of the run that this one `resumes`, if any.
+"""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from . import __version__
+from .errors import InputError
+from .inference import Estimate
+from .inference._estimate import PARAMETERS
+from .physics import Batch, Shot
+
+VERSION = 1
+KEY = "relax_bluesky"
+COUNTS, PRIMARY, FAULTS, RESULT = "counts", "primary", "faults", "result"
+
+Document = Mapping[str, Any]
+
+_PER_SHOT = {"prepare": "<i8", "read": "<i8", "delay": "<f8", "repeats": "<i8", "counts": "<i8"}
+_UNITS = {"delay": "s", "lab_time": "s", "time_left": "s"} | {
+    key: {"rate": "1/s", "time": "s"}[kind]
+    for name, (sigma, kind) in PARAMETERS.items()
+    for key in (name, sigma)
+    if kind != "number"
+}
+
+
+def start_metadata(
+    settings: Mapping[str, Any], rig: Mapping[str, Any], resumes: str | None = None
+) -> dict[str, Any]:
+    """The entry of a start document that lets its counts be analysed."""
+    entry = {"version": VERSION, "release": __version__, "agent": dict(settings), "rig": dict(rig)}
+    return {KEY: entry | ({"resumes": resumes} if resumes else {})}
+
+
+def read_start(start: Document) -> dict[str, Any]:
+    """What `start_metadata` put in a start document, if this release can read it."""
+    run = f"run {str(start.get('uid'))[:8]}"
+    if KEY not in start:
+        plan = start.get("plan_name", "an unknown plan")
+        raise InputError(f"{run} was made by {plan!r}, and holds no relaxometry counts")
+    if start[KEY]["version"] > VERSION:
+        raise InputError(
+            f"{run} has documents of version {start[KEY]['version']}, and this release reads up "
+            f"to version {VERSION}; upgrade relax-bluesky"
+        )
+    return dict(start[KEY])
+
+
+def describe_values(values: Mapping[str, Any], source: str) -> dict[str, Any]:
+    """The data keys of some ints, floats and strings, with the units of those that we name."""
+    keys: dict[str, Any] = {}
+    for name, value in values.items():
+        if isinstance(value, str):
+            kind: dict[str, Any] = {"dtype": "string"}
+        elif isinstance(value, int):
+            kind = {"dtype": "integer", "dtype_numpy": "<i8", "precision": 0}
+        else:
+            digits = 6 if name in ("t1", "sigma_t1") else 1 if name in _UNITS else 3
+            kind = {"dtype": "number", "dtype_numpy": "<f8", "precision": digits}
+        keys[name] = {"source": source, "shape": [], **kind, **_units(name)}
+    return keys
+
+
+def _units(name: str) -> dict[str, str]:
+    return {"units": _UNITS[name]} if name in _UNITS else {}
+
+
+def describe_batch(source: str) -> dict[str, Any]:
+    """The data keys of one batch of counts. The arrays' length differs from batch to batch."""
+    array = {"source": source, "dtype": "array"}
+    return describe_values({"repetitions": 1}, source) | {
+        name: {**array, "shape": [None], "dtype_numpy": dtype, **_units(name)}
+        for name, dtype in _PER_SHOT.items()
+    }
+
+
+def encode_batch(batch: Batch, counts: ArrayLike) -> dict[str, Any]:
+    """A batch and its photon counts, as the data of one event.
+
+    >>> encode_batch(Batch([Shot(1, 0, 2e-4)], 1000), [17])["counts"]
+    [17]
+    """
+    values = batch.checked(counts)
+    if (values != np.rint(values)).any():
+        raise InputError(f"photon counts must be whole numbers, not {values.tolist()}")
+    return {
+        "repetitions": batch.repetitions,
+        "prepare": [shot.prepare for shot in batch.shots],
+        "read": [shot.read for shot in batch.shots],
+        "delay": [shot.delay for shot in batch.shots],
+        "repeats": [shot.repeats for shot in batch.shots],
+        "counts": [int(value) for value in values],
+    }
+
+
+def decode_batch(data: Mapping[str, Any]) -> tuple[Batch, NDArray[np.float64]]:
+    """The batch and counts in the data of an event of the counts stream."""
+    columns = (np.asarray(data[name]).tolist() for name in ("prepare", "read", "delay", "repeats"))
+    batch = Batch([Shot(*shot) for shot in zip(*columns, strict=True)], data["repetitions"])
+    return batch, batch.checked(data["counts"])
+
+
+def encode_estimate(estimate: Estimate) -> dict[str, float]:
+    """Each parameter and its error, as columns of a table."""
+    names = (key for name in estimate.parameters for key in (name, PARAMETERS[name][0]))
+    return {name: float(getattr(estimate, name)) for name in names}
+
+
+class Recorded(NamedTuple):
+    """One batch as it was played, and the lab time at its end."""
+
+    batch: Batch
+    counts: NDArray[np.float64]
+    lab_time: float
+
+
+@dataclass(frozen=True)
+class Result:
+    """How a measurement ended. `batches` and `lab_time` include the runs that it resumed.
+
+    `stop_reason` is precision, max_time, max_batches or no_contrast; or interrupted or failed;
+    or, for a run that recorded no result, running or unfinished.
+    """
+
+    estimate: Estimate
+    stop_reason: str
+    batches: int
+    lab_time: float
+    uid: str | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints: the estimate's fields, uid, batches, lab_time, stop_reason."""
+        return self.estimate.as_dict() | {
+            "uid": self.uid,
+            "batches": self.batches,
+            "lab_time": self.lab_time,
+            "stop_reason": self.stop_reason,
+        }
+
+
+def encode_result(result: Result) -> dict[str, Any]:
+    """A result, as the data of one event."""
+    return {
+        "stop_reason": result.stop_reason,
+        "batches": result.batches,
+        "lab_time": float(result.lab_time),
+        **encode_estimate(result.estimate),
+        "warnings": "\n".join(result.estimate.warnings),
+        "estimate": json.dumps(result.estimate.as_dict()),
+    }
+
+
+def decode_result(data: Mapping[str, Any], uid: str | None = None) -> Result:
+    """The result in the data of an event of the result stream."""
+    estimate = Estimate(**_as_tuples(json.loads(data["estimate"])))
+    return Result(estimate, data["stop_reason"], int(data["batches"]), data["lab_time"], uid)
+
+
+def _as_tuples(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _as_tuples(item) for key, item in value.items()}
+    return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
+
+
+class Streams:
+    """Sorts the events of a stream of documents by name; give it every document, in order.
+
+    >>> streams = Streams()
+    >>> streams.rows("descriptor", {"uid": "d", "name": "primary"})
+    []
+    >>> streams.rows("event", {"descriptor": "d", "data": {"batch": 1}})
+    [('primary', {'batch': 1})]
+    """
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+
+    def rows(self, name: str, document: Document) -> list[tuple[str, dict[str, Any]]]:
+        """The stream name and the data of each event in a document."""
+        if name == "descriptor":
+            self._names[document["uid"]] = document.get("name", PRIMARY)
+        if name not in ("event", "event_page") or document["descriptor"] not in self._names:
+            return []
+        stream, data = self._names[document["descriptor"]], document["data"]
+        if name == "event":
+            return [(stream, dict(data))]
+        rows = zip(*data.values(), strict=True)
+        return [(stream, dict(zip(data, row, strict=True))) for row in rows]
+
+
+def read_batches(documents: Iterable[tuple[str, Document]]) -> Iterator[Recorded]:
+    """The batches in a stream of ``(name, document)`` pairs."""
+    streams = Streams()
+    for name, document in documents:
+        for stream, data in streams.rows(name, document):
+            if stream == COUNTS:
+                yield Recorded(*decode_batch(data), float(data["lab_time"]))
