@@ -1,0 +1,115 @@
+"""One look for every figure: colour-blind safe, sized for a journal's page, units on each axis."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
+
+from ...errors import InputError
+from .._saving import replacing
+
+#: Okabe and Ito's palette. Series also differ in marker, so that they survive a grey print.
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+
+_PARAMETERS = {
+    "gamma_plus": (r"$\Gamma_+$", 0),
+    "gamma_minus": (r"$\Gamma_-$", 1),
+    "gamma_dq": (r"$\Gamma_\mathrm{dq}$", 2),
+    "t1": ("$T_1$", 0),
+    "stretch": (r"$\beta$", 3),
+}
+_UNITS = {
+    "time": (("ns", 1e-9), ("\u00b5s", 1e-6), ("ms", 1e-3), ("s", 1.0)),
+    "lab time": (("s", 1.0), ("min", 60.0), ("h", 3600.0)),
+    "rate": (("s$^{-1}$", 1.0), ("ms$^{-1}$", 1e3)),
+    "frequency": (("Hz", 1.0), ("kHz", 1e3), ("MHz", 1e6), ("GHz", 1e9)),
+    "number": (("", 1.0),),
+}
+_STYLE: dict[Any, Any] = {
+    "font.size": 8,
+    "axes.titlesize": 8,
+    "axes.titlelocation": "left",
+    "axes.linewidth": 0.6,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+    "axes.formatter.useoffset": False,
+    "figure.titlesize": 9,
+    "legend.fontsize": 7,
+    "legend.frameon": False,
+    "legend.handletextpad": 0.4,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.2,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "image.cmap": "cividis",
+    "text.usetex": False,
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+    "svg.fonttype": "none",
+}
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+@contextmanager
+def styled_figure(width: float = 7.0, height: float = 4.5) -> Iterator[Figure]:
+    """A new figure, in inches, with the house style in force while it is drawn on.
+
+    It belongs to no window, so it works on any thread and without a screen.
+    """
+    with style():
+        yield _Figure(figsize=(width, height), dpi=120, layout="constrained")
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Jupyter shows the figure even though pyplot was never imported."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
+def style() -> Any:
+    """A context in which matplotlib draws in the house style."""
+    return matplotlib.rc_context(_STYLE)
+
+
+def series(parameter: str) -> dict[str, Any]:
+    """The label, colour and marker that a parameter has in every figure, as `plot` takes them."""
+    label, index = _PARAMETERS[parameter]
+    return {"label": label, "color": PALETTE[index], "marker": MARKERS[index]}
+
+
+def axis_unit(kind: str, values: ArrayLike) -> tuple[str, float]:
+    """The unit that suits SI `values`, and its size. `kind` is time, lab time, rate or frequency.
+
+    >>> axis_unit("time", [1e-4, 3e-3])
+    ('ms', 0.001)
+    """
+    sizes = np.abs(np.asarray(values, dtype=float))
+    largest = sizes[np.isfinite(sizes)].max(initial=0.0)
+    least = {"rate": 0.1, "lab time": 3.0}.get(kind, 1.0)
+    units = _UNITS[kind]
+    return next((unit for unit in reversed(units) if largest >= least * unit[1]), units[0])
+
+
+def check_figure_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a file that `save_figure` could not write, before time is spent on its contents."""
+    if Path(path).suffix.lower() not in _FORMATS:
+        raise InputError(f"cannot save a figure as {path}: end the name in {', '.join(_FORMATS)}")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"cannot save {path}: there is no folder {Path(path).parent}")
+
+
+def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: float = 300) -> None:
+    """Write a figure as PNG, PDF or SVG. If that fails, an earlier file of the name is kept."""
+    check_figure_path(path)
+    with style(), replacing(Path(path)) as draft:
+        figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=dpi)
