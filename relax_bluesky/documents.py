@@ -13,6 +13,7 @@ result    measurement         stop_reason, batches, lab_time, each parameter and
 
 The start document holds `relax_bluesky`: the format's `version`, the `release` that wrote it,
 the `agent`'s settings, the `rig` file, and the uid of the run that this one `resumes`, if any.
+A catalog holds the counts stream unpacked into one row per shot; `Streams` reads either form.
 """
 
 import json
@@ -25,8 +26,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import __version__
 from .errors import InputError
-from .inference import Estimate
-from .inference._estimate import PARAMETERS
+from .inference import PARAMETERS, Estimate
 from .physics import Batch, Shot
 
 VERSION = 1
@@ -120,6 +120,20 @@ def decode_batch(data: Mapping[str, Any]) -> tuple[Batch, NDArray[np.float64]]:
     return batch, batch.checked(data["counts"])
 
 
+def describe_shots(data_keys: Mapping[str, Any]) -> dict[str, Any]:
+    """The data keys of the counts stream once `unpack_shots` has made a table of it."""
+    keys = {**data_keys, **describe_values({"shots": 1}, KEY)}
+    for name, dtype in _PER_SHOT.items():
+        keys[name] = {**keys[name], "shape": [], "dtype": "number" if "f" in dtype else "integer"}
+    return keys
+
+
+def unpack_shots(data: Mapping[str, Any]) -> list[dict[str, Any]]:
+    """An event of the counts stream as one row per shot. `shots` says how many rows it makes."""
+    size = len(data["counts"])
+    return [{**data, **{n: data[n][i] for n in _PER_SHOT}, "shots": size} for i in range(size)]
+
+
 def encode_estimate(estimate: Estimate) -> dict[str, float]:
     """Each parameter and its error, as columns of a table."""
     names = (key for name in estimate.parameters for key in (name, PARAMETERS[name][0]))
@@ -182,6 +196,30 @@ def _as_tuples(value: Any) -> Any:
     return tuple(map(_as_tuples, value)) if isinstance(value, list) else value
 
 
+def read_result(start: Document, backwards: Iterable[tuple[str, Document]]) -> Result:
+    """The last result among a run's documents, which come last first and are read as needed.
+
+    A run that recorded none is "unfinished", and gets its last live estimate, with a warning.
+    """
+    model = read_start(start)["agent"]["model"]
+    last: Mapping[str, Any] = {}
+    live: dict[str, float] = {}
+    for data in (document["data"] for name, document in backwards if name == "event"):
+        if "stop_reason" in data and "estimate" in data and not last:
+            return decode_result(data, start["uid"])
+        if "batch" in data and "lab_time" in data and "attempt" not in data:
+            last = last or data
+            if "width" in data:
+                names = [name for name in PARAMETERS if name in data]
+                live = {key: data[key] for name in names for key in (name, PARAMETERS[name][0])}
+                break
+    values: dict[str, Any] = {"parameters": tuple(n for n in PARAMETERS if n in live), **live}
+    warning = "the run recorded no result: this is its last live estimate; `analyze` checks it"
+    estimate = Estimate(model=model, warnings=(warning,), **values)
+    batches, lab_time = last.get("batch", 0), last.get("lab_time", 0.0)
+    return Result(estimate, "unfinished", batches, lab_time, start["uid"])
+
+
 class Streams:
     """Sorts the events of a stream of documents by name; give it every document, in order.
 
@@ -194,6 +232,7 @@ class Streams:
 
     def __init__(self) -> None:
         self._names: dict[str, str] = {}
+        self._shots: list[dict[str, Any]] = []
 
     def rows(self, name: str, document: Document) -> list[tuple[str, dict[str, Any]]]:
         """The stream name and the data of each event in a document."""
@@ -202,10 +241,18 @@ class Streams:
         if name not in ("event", "event_page") or document["descriptor"] not in self._names:
             return []
         stream, data = self._names[document["descriptor"]], document["data"]
-        if name == "event":
-            return [(stream, dict(data))]
-        rows = zip(*data.values(), strict=True)
-        return [(stream, dict(zip(data, row, strict=True))) for row in rows]
+        values = [data.values()] if name == "event" else zip(*data.values(), strict=True)
+        rows = [dict(zip(data, row, strict=True)) for row in values]
+        if stream == COUNTS and "shots" in data:
+            rows = list(self._pack_shots(rows))
+        return [(stream, row) for row in rows]
+
+    def _pack_shots(self, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+        for row in rows:
+            self._shots.append(row)
+            if len(self._shots) == row.pop("shots"):
+                shots, self._shots = self._shots, []
+                yield row | {name: [shot[name] for shot in shots] for name in _PER_SHOT}
 
 
 def read_batches(documents: Iterable[tuple[str, Document]]) -> Iterator[Recorded]:

@@ -1,0 +1,28 @@
+"""Where runs are kept: a journal for each, and a Tiled catalog that databroker reads."""
+
+import os
+import re
+from pathlib import Path
+
+from ..errors import InputError
+from ._run import StoredRun
+from ._store import Store
+
+__all__ = ["Store", "StoredRun", "open_store"]
+
+
+def open_store(location: str | os.PathLike[str] = "runs") -> Store:
+    """The store in a folder, or at a Tiled server's address. Opening it changes nothing.
+
+    ``store.attach(RE)`` keeps a RunEngine's runs in it, ``store["last"]`` finds one, and
+    ``store.broker[-1].table()`` reads it through databroker. A server's API key comes from the
+    variable TILED_API_KEY, or from ``?api_key=`` in the address.
+    """
+    text = os.fspath(location)
+    if re.match(r"https?://", text, re.IGNORECASE):
+        from ._server import ServerStore
+
+        return ServerStore(text)
+    if scheme := re.match(r"\w\w+://", text):
+        raise InputError(f"a store is a folder or an http(s):// address, not {scheme[0]}...")
+    return Store(Path(text))

@@ -1,0 +1,153 @@
+"""The embedded Tiled catalog: SQLite files beside the journals, served with no socket.
+
+Tiled records absolute paths and changes its schema between releases. So each catalog lives in a
+folder of its own, named in ``current.json`` with the place and the release that it was made for.
+Where either differs, or the files are gone or broken, a new one is built from the journals.
+"""
+
+import asyncio
+import io
+import json
+import shutil
+import sqlite3
+import tempfile
+import uuid
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, redirect_stderr, suppress
+from functools import cache
+from importlib.metadata import version
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ..errors import StoreError
+from ._index import Index
+from ._journal import write_atomically
+from ._run import JournalRun
+
+if TYPE_CHECKING:
+    from tiled.client.container import Container
+
+_DATABASES = ("catalog.db", "tables.db")
+
+#: For each store in this process, the catalog that is open. Tiled pools connections by path.
+_open: dict[Path, tuple[Path, "Container"]] = {}
+
+
+def open_catalog(folder: Path, journals: Callable[[], list[JournalRun]]) -> "Container":
+    """A client of the catalog in `folder`, caught up with the journals and sorted by time."""
+    from filelock import FileLock
+
+    home = folder if _is_writable(folder) else _stand_in(folder)
+    with FileLock(home / "lock"):
+        try:
+            return _catch_up(folder, _current(home) or _create(home), journals())
+        except StoreError:
+            raise
+        except Exception:  # whatever is wrong with an index, the cure is the same
+            close_catalog(folder)
+        try:
+            return _catch_up(folder, _create(home), journals())
+        except Exception as error:
+            raise StoreError(
+                f"cannot build the catalog in {home}: {error}. The journals are not affected"
+            ) from error
+
+
+def close_catalog(folder: Path) -> None:
+    if folder in _open:
+        _open.pop(folder)[1].context.close()
+
+
+def _catch_up(folder: Path, files: Path, runs: list[JournalRun]) -> "Container":
+    if folder not in _open or _open[folder][0] != files:
+        close_catalog(folder)
+        _open[folder] = files, _serve(files)
+    client = _open[folder][1]
+    index = Index(files / "index.json")
+    index.keep_only(client, runs)
+    index.update(client, index.behind(runs))
+    index.report_faults()
+    return client.sort(("start.time", 1))
+
+
+def _is_writable(folder: Path) -> bool:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"\n")
+    except OSError:
+        return False
+    return True
+
+
+@cache
+def _stand_in(folder: Path) -> Path:
+    """Where the catalog of a read-only store is kept, until Python ends."""
+    import atexit
+
+    path = Path(tempfile.mkdtemp(prefix="relax-bluesky-"))
+    atexit.register(shutil.rmtree, path, ignore_errors=True)
+    return path
+
+
+def _made_for(home: Path) -> dict[str, str]:
+    return {"place": str(home), "tiled": version("tiled")}
+
+
+def _current(home: Path) -> Path | None:
+    with suppress(OSError, ValueError, KeyError):
+        current = json.loads((home / "current.json").read_bytes())
+        files = home / current["folder"]
+        if current["for"] == _made_for(home) and all((files / n).exists() for n in _DATABASES):
+            return files
+    return None
+
+
+def _create(home: Path) -> Path:
+    """Make an empty catalog, as ``tiled catalog init`` would, without starting a process."""
+    from sqlalchemy.ext.asyncio import create_async_engine
+    from tiled.alembic_utils import stamp_head
+    from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
+    from tiled.catalog.core import initialize_database
+
+    for old in home.glob("tiled-*"):
+        shutil.rmtree(old, ignore_errors=True)
+    files = home / f"tiled-{uuid.uuid4().hex[:8]}"
+    (files / "arrays").mkdir(parents=True)
+    uri = f"sqlite+aiosqlite:///{(files / 'catalog.db').as_posix()}"
+
+    async def make_tables() -> None:
+        engine = create_async_engine(uri)
+        await initialize_database(engine)
+        await engine.dispose()
+
+    with ThreadPoolExecutor(1) as thread:  # Jupyter's thread is running an event loop already
+        thread.submit(asyncio.run, make_tables()).result()
+        thread.submit(stamp_head, ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, uri).result()
+    for name in _DATABASES:  # so that one process can read while another writes
+        with closing(sqlite3.connect(files / name)) as database:
+            database.execute("PRAGMA journal_mode=WAL")
+    current = {"folder": files.name, "for": _made_for(home)}
+    write_atomically(home / "current.json", json.dumps(current).encode())
+    return files
+
+
+def _serve(files: Path) -> "Container":
+    from bluesky_tiled_plugins.exporters import json_seq_exporter
+    from tiled.catalog import from_uri
+    from tiled.client import Context, from_context
+    from tiled.media_type_registration import default_serialization_registry
+    from tiled.server.app import build_app
+
+    default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
+    catalog_uri, tables_uri = (f"sqlite:///{(files / name).as_posix()}" for name in _DATABASES)
+    catalog = from_uri(
+        catalog_uri,
+        writable_storage=[str(files / "arrays"), tables_uri],
+        specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
+    )
+    with warnings.catch_warnings(), redirect_stderr(io.StringIO()):  # Tiled prints its version
+        warnings.filterwarnings("ignore", "Using `httpx` with `starlette.testclient`")
+        return from_context(Context.from_app(build_app(catalog)))

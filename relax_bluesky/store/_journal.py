@@ -1,0 +1,210 @@
+"""The journal of one run: JSON Lines, appended to and synced document by document.
+
+The first line names the format and its version. Each later line is
+``{"line": N, "name": ..., "doc": ..., "crc": "..."}``, where N counts the file's lines from 1 and
+the CRC-32 covers the bytes before ``,"crc"``. So a changed, lost or repeated line shows.
+"""
+
+import json
+import os
+import re
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any, BinaryIO
+from urllib.parse import quote, unquote
+
+from ..errors import StoreError
+
+FORMAT = "relax-bluesky journal"
+VERSION = 1
+
+Entry = tuple[str, dict[str, Any]]
+
+_FILE_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-([^ ()]+)\.jsonl")
+_CRC_LENGTH = len(',"crc":"01234567"}')
+
+
+def uid_of(path: Path) -> str | None:
+    """The run that a journal is named for, or None if it is not named like one."""
+    match = _FILE_NAME.fullmatch(path.name)
+    return unquote(match[1]) if match else None
+
+
+class JournalWriter:
+    """Starts a run's journal in `folder`. The file appears with its start document or not at all.
+
+    A lock beside it is held until `close`, so that others can tell a live run from a killed one.
+    """
+
+    def __init__(self, folder: Path, start: Mapping[str, Any]) -> None:
+        from filelock import FileLock
+
+        when = datetime.fromtimestamp(start["time"], UTC)
+        self.path = folder / f"{when:%Y%m%dT%H%M%S.%f}Z-{quote(start['uid'], safe='')}.jsonl"
+        self._lines = 2
+        self._failure: StoreError | None = None
+        self._lock = FileLock(self.path.with_suffix(".lock"), timeout=10, thread_local=False)
+        header = json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n"
+        if self.path.exists():
+            raise StoreError(f"run {start['uid'][:8]} is in the store already: {self.path}")
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            self._lock.acquire()
+            write_atomically(self.path, header + _encode(2, "start", start))
+            self._file = self.path.open("ab", buffering=0)
+        except OSError as error:
+            self._unlock()
+            raise StoreError(f"cannot start a journal in {folder}: {_why(error)}") from None
+
+    def append(self, name: str, document: Mapping[str, Any]) -> None:
+        """Return once the document is on the disk. After one failure nothing more is written."""
+        if self._failure is None:
+            try:
+                _write(self._file, _encode(self._lines + 1, name, document))
+                self._lines += 1
+                return
+            except OSError as error:
+                self._failure = StoreError(
+                    f"cannot write to {self.path}: {_why(error)}. The run has stopped; its "
+                    "earlier batches are kept, and it can be resumed"
+                )
+        elif name == "stop":  # the failure has been raised, and the run must be able to close
+            return
+        raise self._failure
+
+    def close(self) -> None:
+        self._file.close()
+        self._unlock()
+
+    def _unlock(self) -> None:
+        self._lock.release()
+        with suppress(OSError):
+            self.path.with_suffix(".lock").unlink()
+
+
+def is_being_written(path: Path) -> bool:
+    """Whether a live process holds this journal open for writing."""
+    if not path.with_suffix(".lock").exists():
+        return False
+    from filelock import FileLock, Timeout
+
+    try:
+        with FileLock(path.with_suffix(".lock"), timeout=0.1, poll_interval=0.02):
+            return False
+    except OSError as error:  # in a read-only store there is no telling
+        return isinstance(error, Timeout)
+
+
+def write_atomically(path: Path, content: bytes) -> None:
+    """Replace a file, so that a crash leaves the old content or the new."""
+    draft = path.with_suffix(".tmp")
+    try:
+        with draft.open("wb", buffering=0) as file:
+            _write(file, content)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+    with suppress(OSError):  # Windows cannot open a folder, and needs no such sync
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def read_forwards(path: Path) -> Iterator[Entry]:
+    """A journal's documents. A half-written last line is left out; other damage is an error."""
+    with _opened(path) as file:
+        number = 1
+        for line in file:
+            entry = _decode(line)
+            if entry is None and not line.endswith(b"\n"):
+                break
+            number += 1
+            if entry is None or entry["line"] != number:
+                fault = "fails its checksum" if entry is None else f"was line {entry['line']}"
+                raise StoreError(f"{path} is damaged: line {number} {fault}")
+            yield entry["name"], entry["doc"]
+        if number == 1:
+            raise StoreError(f"{path} is damaged: it has no start document")
+
+
+def read_backwards(path: Path) -> Iterator[Entry]:
+    """A journal's documents from the last to the first, reading no more of it than is used."""
+    with _opened(path) as file:
+        for line in _lines_backwards(file):
+            if (entry := _decode(line)) is not None:
+                yield entry["name"], entry["doc"]
+            elif line.endswith(b"\n"):
+                raise StoreError(f"{path} is damaged: a line near its end fails its checksum")
+
+
+def _lines_backwards(file: BinaryIO) -> Iterator[bytes]:
+    first, end, rest = file.tell(), file.seek(0, os.SEEK_END), b""
+    while end > first:
+        start = file.seek(max(first, end - max(8192, len(rest))))
+        rest, *lines = (file.read(end - start) + rest).splitlines(keepends=True) or [b""]
+        yield from reversed(lines)
+        end = start
+    yield rest
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[BinaryIO]:
+    """The journal, after its first line, which has been checked."""
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise StoreError(f"cannot read {path}: {_why(error)}") from None
+    with file:
+        try:
+            header = json.loads(file.readline(1000))
+            ours, newer = header["format"] == FORMAT, header["version"] > VERSION
+        except (ValueError, TypeError, KeyError):
+            ours = False
+        if not ours:
+            raise StoreError(f"{path} is damaged or is no journal: line 1 does not name the format")
+        if newer:
+            raise StoreError(
+                f"{path} is a journal of version {header['version']}, and this release reads up "
+                f"to version {VERSION}; upgrade relax-bluesky"
+            )
+        yield file
+
+
+def _encode(number: int, name: str, document: Mapping[str, Any]) -> bytes:
+    entry = {"line": number, "name": name, "doc": document}
+    body = json.dumps(entry, separators=(",", ":"), default=_plain).encode()[:-1]
+    return body + _checksum(body) + b"\n"
+
+
+def _decode(line: bytes) -> dict[str, Any] | None:
+    line = line.rstrip(b"\r\n")
+    body, checksum = line[:-_CRC_LENGTH], line[-_CRC_LENGTH:]
+    return json.loads(line) if body and checksum == _checksum(body) else None
+
+
+def _checksum(body: bytes) -> bytes:
+    return b',"crc":"%08x"}' % zlib.crc32(body)
+
+
+def _plain(value: Any) -> Any:
+    """Metadata that JSON has no form for must not end a run."""
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    if isinstance(value, set | frozenset):
+        return list(value)
+    return dict(value) if isinstance(value, Mapping) else str(value)
+
+
+def _write(file: BinaryIO, content: bytes) -> None:
+    while content:
+        content = content[file.write(content) :]
+    os.fsync(file.fileno())
+
+
+def _why(error: OSError) -> str:
+    return (error.strerror or str(error)).lower()

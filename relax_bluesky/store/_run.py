@@ -1,0 +1,99 @@
+"""A run that has been stored."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..documents import KEY, Recorded, Result, read_batches, read_result, read_start
+from ..errors import InputError, StoreError
+from ._journal import Entry, is_being_written, read_backwards, read_forwards
+
+
+class StoredRun(ABC):
+    """One run of a store: ``open_store("runs")["last"]``.
+
+    `uid` identifies it, and `location` is its journal's path or its address on a server.
+    """
+
+    def __init__(self, uid: str, location: str, find: Callable[[str], "StoredRun"]) -> None:
+        self.uid = uid
+        self.location = location
+        self._find = find
+
+    def __repr__(self) -> str:
+        return f"<StoredRun {self.uid[:8]}>"
+
+    @abstractmethod
+    def documents(self) -> Iterator[Entry]:
+        """The run's own ``(name, document)`` pairs, in order."""
+
+    @abstractmethod
+    def _backwards(self) -> Iterator[Entry]: ...
+
+    @cached_property
+    def start(self) -> dict[str, Any]:
+        """The start document."""
+        return next(self.documents())[1]
+
+    @property
+    def stop(self) -> dict[str, Any] | None:
+        """The stop document, or None if the run was killed or is still running."""
+        name, document = next(self._backwards())
+        return document if name == "stop" else None
+
+    @property
+    def scan_id(self) -> int | None:
+        return self.start.get("scan_id")
+
+    @property
+    def running(self) -> bool:
+        """Whether a live process is still adding to the run."""
+        return False
+
+    def chain(self) -> list["StoredRun"]:
+        """The runs that this one resumes, oldest first, and then itself."""
+        chain = [self]
+        while uid := chain[0].start.get(KEY, {}).get("resumes"):
+            try:
+                chain.insert(0, self._find(uid))
+            except InputError:
+                raise StoreError(
+                    f"run {chain[0].uid[:8]} resumes run {uid[:8]}, which is not in the store; "
+                    "copy that run's journal too"
+                ) from None
+        return chain
+
+    def batches(self) -> list[Recorded]:
+        """Every batch with its counts, those of the runs that this one resumes included."""
+        read_start(self.start)
+        return [batch for run in self.chain() for batch in read_batches(run.documents())]
+
+    def result(self) -> Result:
+        """The result as it was recorded; failing that, the last live estimate."""
+        result = read_result(self.start, self._backwards())
+        if result.stop_reason != "unfinished":
+            return result
+        if not result.batches and "resumes" in self.start[KEY]:
+            result = replace(self.chain()[-2].result(), uid=self.uid)
+        return replace(result, stop_reason="running" if self.running else "unfinished")
+
+
+class JournalRun(StoredRun):
+    """A run read from its journal."""
+
+    def __init__(self, uid: str, path: Path, find: Callable[[str], StoredRun]) -> None:
+        super().__init__(uid, str(path), find)
+        self.path = path
+
+    def documents(self) -> Iterator[Entry]:
+        return read_forwards(self.path)
+
+    def _backwards(self) -> Iterator[Entry]:
+        return read_backwards(self.path)
+
+    @property
+    def running(self) -> bool:
+        return is_being_written(self.path)

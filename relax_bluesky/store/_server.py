@@ -1,0 +1,195 @@
+"""A store on a Tiled server. Runs are journalled on this computer, and sent when they end."""
+
+import logging
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, Any
+from urllib.parse import parse_qs, urlsplit
+
+import httpx
+from filelock import FileLock
+from platformdirs import user_data_path
+
+from ..documents import KEY
+from ..errors import InputError, StoreError
+from ._index import Index
+from ._journal import Entry
+from ._run import StoredRun
+from ._store import Store
+
+if TYPE_CHECKING:
+    from bluesky import RunEngine
+    from tiled.client.container import Container
+
+RETRY_SECONDS = 30.0
+
+logger = logging.getLogger("relax_bluesky")
+
+
+class _Refused(StoreError):
+    """The server answered, and waiting will not change its answer."""
+
+
+class ServerStore(Store):
+    """No measurement waits for the server, and what it misses is sent once it is back."""
+
+    def __init__(self, address: str) -> None:
+        parts = urlsplit(address)
+        self._api_key = parse_qs(parts.query).get("api_key", [os.getenv("TILED_API_KEY")])[0]
+        place = parts.netloc.rpartition("@")[2] + parts.path.rstrip("/")
+        servers = user_data_path("relax-bluesky", appauthor=False) / "servers"
+        super().__init__(servers / re.sub(r"[^\w.]+", "-", place))
+        self.location = f"{parts.scheme}://{place}"  # with no secret in it
+        self._connected: Container | None = None
+        self._sender: threading.Thread | None = None
+        self._wake = threading.Event()
+        self._closing = False
+
+    def attach(self, RE: "RunEngine") -> int:
+        try:
+            self._probe()
+        except _Refused:
+            raise
+        except StoreError as error:
+            self._warn(error)
+        return super().attach(RE)
+
+    def __call__(self, name: str, document: Mapping[str, Any]) -> None:
+        super().__call__(name, document)
+        if name == "stop":
+            self._wake.set()
+            if self._sender is None:
+                self._sender = threading.Thread(target=self._keep_sending, daemon=True)
+                self._sender.start()
+
+    def runs(self) -> Sequence[StoredRun]:
+        """This computer's runs and the server's other relaxometry runs, oldest first."""
+        from tiled.queries import KeyPresent
+
+        here = self._journals()
+        try:
+            with self._talking():
+                found = list(self.client.search(KeyPresent(f"start.{KEY}")).items())
+        except StoreError as error:
+            if isinstance(error, _Refused) or not here:
+                raise
+            logger.warning("%s; only this computer's runs are shown", error)
+            return here
+        known = {run.uid for run in here}
+        others = [_ServerRun(node, self.__getitem__) for uid, node in found if uid not in known]
+        return sorted([*here, *others], key=_time)
+
+    def __getitem__(self, key: str | int) -> StoredRun:
+        if len(str(key)) >= 8:  # a uid is the same run everywhere, so spare the server
+            with suppress(InputError):
+                return self._pick(key, self._journals())
+        return super().__getitem__(key)
+
+    @property
+    def client(self) -> "Container":
+        """The server's catalog, oldest first, once every run that has ended here is in it."""
+        from bluesky_tiled_plugins import CatalogOfBlueskyRuns
+        from tiled.client import from_uri
+
+        self._probe()
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with FileLock(self.folder / "sent.lock"), self._talking():
+            if self._connected is None:
+                node = from_uri(self.location, api_key=self._api_key)
+                self._connected = CatalogOfBlueskyRuns(
+                    node.context, item=node.item, structure_clients=node.structure_clients
+                )
+            index = Index(self.folder / "sent.json")
+            unsent = [run for run in index.behind(self._journals()) if not run.running]
+            index.update(self._connected, unsent)
+            index.report_faults()
+            return self._connected.sort(("start.time", 1))
+
+    def close(self) -> None:
+        """Wait for the runs that have ended to be sent, unless the server is away."""
+        super().close()
+        if self._sender is not None:
+            self._closing = True
+            self._wake.set()
+            self._sender.join()
+            self._sender, self._closing = None, False
+        if self._connected is not None:
+            self._connected.context.close()
+            self._connected = None
+
+    def _keep_sending(self) -> None:
+        failing = False
+        while True:
+            self._wake.wait(RETRY_SECONDS if failing else None)
+            self._wake.clear()
+            last_try = self._closing
+            try:
+                self._probe()  # before Tiled is loaded for nothing
+                _ = self.client
+                failing = False
+            except OSError as error:
+                if not failing:
+                    self._warn(error)
+                failing = True
+            if last_try:
+                return
+
+    def _probe(self) -> None:
+        """Fail at once where Tiled's client would retry for a minute, or prompt for a password."""
+        root, _, path = self.location.partition("/api/v1")
+        headers = {"Authorization": f"Apikey {self._api_key}"} if self._api_key else {}
+        with self._talking():
+            url = f"{root}/api/v1{path or '/metadata'}/"
+            status = httpx.get(url, headers=headers, timeout=10, follow_redirects=True).status_code
+        if status in (401, 403):
+            need = "refused the API key" if self._api_key else "needs an API key"
+            raise _Refused(f"the Tiled server {self.location} {need}; set TILED_API_KEY")
+        if status == 404:
+            raise _Refused(f"there is no Tiled catalog at {self.location}")
+        if status != 200:
+            raise StoreError(f"the Tiled server {self.location} answers with status {status}")
+
+    @contextmanager
+    def _talking(self) -> Iterator[None]:
+        try:
+            yield
+        except StoreError:
+            raise
+        except Exception as error:
+            why = str(error).replace(self._api_key, "***") if self._api_key else error
+            raise StoreError(f"cannot use the Tiled server {self.location}: {why}") from None
+
+    def _warn(self, error: OSError) -> None:
+        logger.warning("%s. Runs are kept in %s, and will be sent later", error, self.folder)
+
+
+class _ServerRun(StoredRun):
+    """A run whose journal is on another computer."""
+
+    def __init__(self, node: Any, find: Callable[[str], StoredRun]) -> None:
+        self._node = node
+        self.start = dict(node.metadata["start"])
+        super().__init__(self.start["uid"], node.uri, find)
+
+    def documents(self) -> Iterator[Entry]:
+        try:
+            pairs = [(name, dict(document)) for name, document in self._node.documents()]
+        except httpx.HTTPError as error:
+            raise StoreError(
+                f"cannot fetch the documents of {self.location}: {error}. The server needs the "
+                "application/json-seq exporter of bluesky-tiled-plugins"
+            ) from None
+        return (pair for pair in pairs if pair[1])  # an unfinished run comes with an empty stop
+
+    def _backwards(self) -> Iterator[Entry]:
+        return reversed(list(self.documents()))
+
+
+def _time(run: StoredRun) -> float:
+    try:
+        return float(run.start["time"])
+    except StoreError:
+        return 0.0

@@ -1,0 +1,176 @@
+"""A folder of journals, written as a RunEngine subscriber and read run by run."""
+
+import os
+import tempfile
+import warnings
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from ..errors import InputError, StoreError
+from ._journal import JournalWriter, uid_of, write_atomically
+from ._run import JournalRun, StoredRun
+
+if TYPE_CHECKING:
+    from bluesky import RunEngine
+    from databroker import Broker
+    from tiled.client.container import Container
+
+#: The fields by which a document names the one that it belongs to.
+_PARENTS = ("run_start", "descriptor", "resource")
+
+
+class Store:
+    """Runs in a folder. Use `open_store` to get one.
+
+    Each run is a journal under ``journal/``. The catalog under ``catalog/`` is only an index: it
+    catches up with the journals when `broker` or `client` is used, and may be deleted.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = Path(os.path.abspath(folder.expanduser()))  # noqa: PTH100 (keeps links)
+        self.location = str(self.folder)
+        self._writers: dict[str, JournalWriter] = {}  # by the uid of any document with children
+        if self.folder.is_file():
+            raise StoreError(f"the store {self.folder} is a file, not a folder")
+
+    def __repr__(self) -> str:
+        return f"<Store {self.location}>"
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def attach(self, RE: "RunEngine") -> int:
+        """Store every run of a RunEngine, and number them on from the store's last scan id.
+
+        A store that cannot be written is refused here. Returns the subscription's token.
+        """
+        try:
+            (self.folder / "journal").mkdir(parents=True, exist_ok=True)
+            for folder in (self.folder, self.folder / "journal"):
+                with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+                    probe.write(b"\n")
+        except OSError as error:
+            raise self._unwritable(error) from None
+        RE.scan_id_source = self._next_scan_id
+        return RE.subscribe(self)
+
+    def __call__(self, name: str, document: Mapping[str, Any]) -> None:
+        """Write a document to its run's journal. It is on the disk when this returns."""
+        if name == "start":
+            self._writers[document["uid"]] = JournalWriter(self.folder / "journal", document)
+            return
+        parents = (document.get(field) for field in _PARENTS)
+        writer = next((self._writers[uid] for uid in parents if uid in self._writers), None)
+        if writer is None:  # of a run that began before we subscribed, or whose start failed
+            return
+        if name in ("descriptor", "resource"):
+            self._writers[document["uid"]] = writer
+        try:
+            writer.append(name, document)
+        finally:
+            if name == "stop":
+                self._writers = {uid: w for uid, w in self._writers.items() if w is not writer}
+                writer.close()
+
+    def runs(self) -> Sequence[StoredRun]:
+        """Every run, oldest first."""
+        return self._journals()
+
+    def __getitem__(self, key: str | int) -> StoredRun:
+        """A run by the start of its uid, by its scan id (the latest such), or ``"last"``."""
+        return self._pick(key, self.runs())
+
+    @property
+    def broker(self) -> "Broker":
+        """The runs as a `databroker.Broker`, which goes on to show new runs as they come."""
+        from ._broker import FreshBroker
+
+        return FreshBroker(lambda: self.client)
+
+    @property
+    def client(self) -> "Container":
+        """The runs so far as a Tiled client, oldest first."""
+        from ._catalog import open_catalog
+
+        return open_catalog(self.folder / "catalog", self._journals)
+
+    def close(self) -> None:
+        """Let go of every file. Leaving Python does the same."""
+        for writer in set(self._writers.values()):
+            writer.close()
+        self._writers = {}
+        from ._catalog import close_catalog
+
+        close_catalog(self.folder / "catalog")
+
+    def _journals(self) -> list[JournalRun]:
+        folder = self.folder / "journal"
+        try:
+            paths = [folder / name for name in sorted(os.listdir(folder))]  # noqa: PTH208
+        except FileNotFoundError:
+            return []
+        except OSError as error:
+            raise StoreError(f"cannot read the store {self.folder}: {error.strerror}") from None
+        runs = []
+        for path in paths:
+            if uid := uid_of(path):
+                runs.append(JournalRun(uid, path, self.__getitem__))
+            elif path.suffix == ".jsonl" and not path.name.startswith("."):
+                warnings.warn(
+                    f"{path} is left out: a journal is named TIME-UID.jsonl", stacklevel=2
+                )
+        return runs
+
+    def _pick(self, key: str | int, runs: Sequence[StoredRun]) -> StoredRun:
+        text = str(key).strip().lower()
+        if not runs:
+            raise InputError(f"no run {text!r}: there are no runs in {self.location}")
+        if text == "last":
+            return runs[-1]
+        if text.isdecimal():
+            for run in reversed(runs):
+                if _scan_id(run) == int(text):
+                    return run
+        # A short number is a scan id that is not there, and must not hit some uid by chance.
+        is_prefix = isinstance(key, str) and len(text) >= (6 if text.isdecimal() else 1)
+        matches = [run for run in runs if is_prefix and run.uid.lower().startswith(text)]
+        if len(matches) > 1:
+            some = ", ".join(run.uid[:13] for run in matches[:5])
+            raise InputError(f"{len(matches)} runs have a uid that starts with {text!r}: {some}")
+        if not matches:
+            raise InputError(
+                f"no run {text!r} in {self.location}; give a scan id, the start of a uid, or 'last'"
+            )
+        return matches[0]
+
+    def _next_scan_id(self, metadata: Mapping[str, Any]) -> int:
+        from filelock import FileLock
+
+        counter = self.folder / "scan_id"
+        try:
+            with FileLock(counter.with_suffix(".lock"), timeout=60):
+                runs, last = self._journals(), metadata.get("scan_id", 0)
+                with suppress(FileNotFoundError, ValueError):
+                    last, runs = max(last, int(counter.read_bytes())), runs[-1:]
+                scan_id = 1 + max([last, *map(_scan_id, runs)])
+                write_atomically(counter, b"%d\n" % scan_id)
+        except OSError as error:
+            raise self._unwritable(error) from None
+        return scan_id
+
+    def _unwritable(self, error: OSError) -> StoreError:
+        why = (error.strerror or str(error)).lower()
+        return StoreError(f"cannot write to the store {self.folder}: {why}")
+
+
+def _scan_id(run: StoredRun) -> int:
+    """A run that cannot be read says so when it is listed or opened, and hides no other."""
+    try:
+        return run.scan_id if isinstance(run.scan_id, int) else -1
+    except StoreError:
+        return -1
