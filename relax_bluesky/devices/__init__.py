@@ -1,0 +1,51 @@
+"""Pulser, photon counter and microwave sources, and the rig that joins them.
+
+Names load on first use, so that compiling a sequence needs neither ophyd nor Bluesky.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._config import RigConfig
+    from ._instruments import Counter, Pulser, Source
+    from ._load import load_rig, simulated_rig
+    from ._probe import Probe
+    from ._rig import Rig
+    from ._sequence import PulserLimits, Sequence, Steps, Timing, compile_batch
+
+__all__ = [
+    "Counter",
+    "Probe",
+    "Pulser",
+    "PulserLimits",
+    "Rig",
+    "RigConfig",
+    "Sequence",
+    "Source",
+    "Steps",
+    "Timing",
+    "compile_batch",
+    "load_rig",
+    "simulated_rig",
+]
+
+_HOMES = {
+    "_config": ("RigConfig",),
+    "_instruments": ("Counter", "Pulser", "Source"),
+    "_load": ("load_rig", "simulated_rig"),
+    "_probe": ("Probe",),
+    "_rig": ("Rig",),
+    "_sequence": ("PulserLimits", "Sequence", "Steps", "Timing", "compile_batch"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,140 @@
+"""What a driver implements. The methods block; the rig calls them off the event loop."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from ophyd import Component, Device, Signal
+from pydantic import ConfigDict
+
+from ..errors import InputError
+from ._config import InstrumentTable, PulserTable, SourceTable
+from ._sequence import PulserLimits, Steps, idle_level
+
+
+class Instrument(Device, ABC):
+    """An ophyd device made from a table of the rig file. Making one must not touch hardware.
+
+    A driver lists its own keys by subclassing `Options`, and finds them in `self.options`. No
+    call may block for much longer than `self.timeout` seconds. Any exception will do: the rig
+    switches everything off, reports it, and connects afresh for the next batch.
+    """
+
+    identity = Component(Signal, value="", kind="config")
+
+    class Options(InstrumentTable):
+        model_config = ConfigDict(extra="forbid")
+
+    def __init__(self, options: Any, *, name: str, timeout: float) -> None:
+        super().__init__(name=name)
+        self.options = options
+        self.timeout = timeout
+
+    @abstractmethod
+    def open(self) -> str:
+        """Connect, and return the model and serial number."""
+
+    def close(self) -> None:
+        """Let go of the connection, even a broken or half-opened one."""
+
+    @abstractmethod
+    def off(self) -> None:
+        """Stop at once, with every output off. Called in any state while connected."""
+
+    def stop(self, *, success: bool = False) -> None:
+        self.off()
+
+
+class Pulser(Instrument):
+    """Plays a cycle of steps a given number of times, then holds `idle`."""
+
+    class Options(PulserTable):
+        model_config = ConfigDict(extra="forbid")
+
+    @property
+    def limits(self) -> PulserLimits:
+        """What it can play. This must be known without connecting."""
+        return PulserLimits()
+
+    @property
+    def idle(self) -> int:
+        """The levels at which every line is off: the active-low channels' bits are set."""
+        return idle_level(self.options.channels, self.options.active_low)
+
+    def check(self, steps: Steps) -> None:
+        """Raise InputError if the cycle breaks a limit that `limits` cannot express."""
+
+    @abstractmethod
+    def load(self, steps: Steps, repetitions: int) -> None:
+        """Upload, and keep the outputs idle. One `start` follows each `load`."""
+
+    @abstractmethod
+    def start(self) -> None:
+        """Begin to play, and return at once."""
+
+    @abstractmethod
+    def finished(self) -> bool:
+        """Whether the last repetition has ended."""
+
+
+class Counter(Instrument):
+    """Sums the photons in each gate of the cycle over all repetitions."""
+
+    needs_sync = False
+
+    @abstractmethod
+    def arm(self, gates: int, repetitions: int, width: int) -> None:
+        """Clear the sums. Return only when ready for a cycle of `gates` gates of `width` ns."""
+
+    @abstractmethod
+    def gates_seen(self) -> int:
+        """How many gates have closed since `arm`. Called every few ms: drain buffers here."""
+
+    @abstractmethod
+    def counts(self) -> NDArray[np.int64]:
+        """One sum for each gate of the cycle. Raise if any photon may have been lost."""
+
+
+class Source(Instrument):
+    """A continuous microwave source, behind a switch that the pulser drives."""
+
+    class Options(SourceTable):
+        model_config = ConfigDict(extra="forbid")
+
+    @property
+    def frequency_range(self) -> tuple[float, float]:
+        """The lowest and highest frequency in Hz, as far as known without connecting."""
+        return (0.0, np.inf)
+
+    @property
+    def power_range(self) -> tuple[float, float]:
+        """The lowest and highest power in dBm, as far as known without connecting."""
+        return (-np.inf, np.inf)
+
+    def check_frequency(self, frequency: float) -> None:
+        """Raise InputError unless the source can give `frequency`."""
+        low, high = self.frequency_range
+        if not low <= frequency <= high:
+            raise InputError(
+                f"{frequency / 1e9:g} GHz is outside the source's range, "
+                f"{low / 1e9:g} to {high / 1e9:g} GHz"
+            )
+
+    def check_power(self, power: float) -> None:
+        """Raise InputError unless `power` is within the rig file's ceiling and the range."""
+        low, high = self.power_range
+        if not power <= self.options.max_power:
+            raise InputError(f"{power:g} dBm is above max_power, {self.options.max_power:g} dBm")
+        if not low <= power <= high:
+            raise InputError(f"{power:g} dBm is outside the source's {low:g} to {high:g} dBm")
+
+    def emit(self, frequency: float, power: float) -> None:
+        """Switch on at `frequency` (Hz) and `power` (dBm), unless that is over the ceiling."""
+        self.check_frequency(frequency)
+        self.check_power(power)
+        self._emit(frequency, power)
+
+    @abstractmethod
+    def _emit(self, frequency: float, power: float) -> None:
+        """Tune, and only then switch on. Return when the output has settled."""

@@ -1,0 +1,218 @@
+"""From a batch to timed edges in whole nanoseconds, for any pulser.
+
+At the sample, every shot is the same apart from its delay, pulse or no pulse::
+
+    deshelving | prepare | pulse_gap + delay | read | guard | laser
+                                                            | gate |
+
+A cycle is cut just after its last gate closes. So it starts with the rest of that laser pulse,
+which polarises the spin for the very first shot, and no lag can push a readout out of it.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from pydantic import model_validator
+
+from ..errors import InputError
+from ..physics import Batch
+from ..quantities import format_time, parse_positive
+from ._tables import Table, Time, Wait
+
+TRANSITIONS = {1: "plus", -1: "minus"}
+_SYNC = 50  # ns: the sync pulse, and the pause between the last gate and the cycle's end
+_LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
+
+
+class Timing(Table):
+    """The fixed times of a shot, and how late the light and the microwaves follow their lines."""
+
+    laser: Time = 2.8e-6
+    gate: Time = 400e-9
+    deshelving: Time = 1e-6
+    pulse_gap: Time = 20e-9
+    guard: Time = 20e-9
+    laser_lag: Wait = 0.0
+    microwave_lag: Wait = 0.0
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        if self.laser < self.gate + 200e-9:
+            raise ValueError("laser must be at least 200 ns longer than gate")
+        for lag in ("laser_lag", "microwave_lag"):
+            if getattr(self, lag) > self.laser - self.gate + self.deshelving - 200e-9:
+                raise ValueError(f"{lag} must be below laser - gate + deshelving - 200 ns")
+        if self.microwave_lag > self.laser_lag + self.deshelving / 2:
+            raise ValueError("microwave_lag must be below laser_lag + deshelving / 2")
+        return self
+
+
+@dataclass(frozen=True)
+class PulserLimits:
+    """What a pulser can play. Times are nanoseconds, and multiples of `clock`.
+
+    A step lasts from one edge on any line to the next; a pulse, from one edge to the next on
+    the same line. Larger `repetitions` are played in several goes.
+    """
+
+    channels: int = 8
+    clock: int = 1
+    shortest_step: int = 1
+    shortest_pulse: int = 1
+    cycle_multiple: int = 1
+    steps: int = 1_000_000
+    repetitions: int = 2**62
+
+
+class Steps(NamedTuple):
+    """One cycle for a pulser: bit n of `levels[i]` is channel n for `durations[i]` ns."""
+
+    durations: list[int]
+    levels: list[int]
+
+
+@dataclass(frozen=True, eq=False)
+class Sequence:
+    """One cycle of a batch, as the pulser plays it: the lags are applied.
+
+    `pulses` holds, for each line (laser, plus, minus, gate, sync), rows of (on, off) within
+    `period`, all in ns. Gate k belongs to shot `order[k]` of `batch`, which has the delays
+    really played. `pi_times`, `shot_overhead` and `dead_time` are seconds, as played.
+    """
+
+    batch: Batch
+    period: int
+    pulses: dict[str, NDArray[np.int64]]
+    order: NDArray[np.int64]
+    pi_times: dict[int, float]
+    shot_overhead: float
+    dead_time: float
+
+    def steps(self, channels: Mapping[str, int], active_low: Collection[str] = ()) -> Steps:
+        """The cycle as levels, when each line is wired to the channel given."""
+        wired = {line: rows for line, rows in self.pulses.items() if line in channels}
+        times = np.unique(np.concatenate([[0, self.period], *(r.ravel() for r in wired.values())]))
+        levels = np.zeros(len(times) - 1, dtype=np.int64)
+        for line, rows in wired.items():
+            levels |= (np.searchsorted(rows.ravel(), times[:-1], "right") % 2) << channels[line]
+        return Steps(np.diff(times).tolist(), (levels ^ idle_level(channels, active_low)).tolist())
+
+
+def idle_level(channels: Mapping[str, int], active_low: Collection[str]) -> int:
+    """The levels at which every line is off."""
+    return sum({1 << channels[line] for line in active_low})
+
+
+def compile_batch(
+    batch: Batch,
+    timing: Timing | None = None,
+    pi_times: Mapping[int, float | str] | None = None,
+    limits: PulserLimits | None = None,
+) -> Sequence:
+    """The sequence that plays `batch`. `pi_times` has the keys 1 and -1; the default is 80 ns.
+
+    >>> from relax_bluesky import Shot
+    >>> sequence = compile_batch(Batch([Shot(1, 0, "10us"), Shot(0, 0, "10us")], 1000))
+    >>> sequence.period, sequence.pulses["plus"].tolist()
+    (28000, [[3350, 3430]])
+    """
+    timing, limits = timing or Timing(), limits or PulserLimits()
+    clock, least = limits.clock, max(limits.shortest_step, limits.shortest_pulse)
+    if batch.duration(0) / batch.repetitions > _LONGEST_CYCLE:
+        raise InputError("a cycle's delays must add up to less than 1e6 s; they are in seconds")
+    if (shots := sum(shot.repeats for shot in batch.shots)) > limits.steps // 4:
+        raise InputError(f"a cycle of {shots} shots does not fit in {limits.steps} pulser steps")
+
+    def rounded(seconds: float, grid: int = limits.shortest_step, at_least: int = least) -> int:
+        return max(round(seconds * 1e9 / grid), -(-at_least // grid)) * grid
+
+    pi = {
+        state: rounded(parse_positive(time, "time", "a pi time"), clock)
+        for state, time in ({1: 80e-9, -1: 80e-9} if pi_times is None else pi_times).items()
+    }
+    for shot in batch.shots:
+        for state in {shot.prepare, shot.read} - {0, *pi}:
+            raise InputError(
+                f"the shot {shot.signal} needs the {TRANSITIONS[state]} transition, "
+                "which this rig does not drive"
+            )
+    laser, gate, deshelving = map(rounded, (timing.laser, timing.gate, timing.deshelving))
+    laser_lag = rounded(timing.laser_lag, at_least=0)
+    microwave_lag = rounded(timing.microwave_lag, at_least=0)
+    sync, slot = rounded(_SYNC * 1e-9), max(pi.values(), default=0)
+    gap, guard = (rounded(timing.pulse_gap), rounded(timing.guard)) if pi else (0, 0)
+
+    def crowded(distances: Collection[int]) -> bool:
+        return any(0 < abs(distance) < limits.shortest_step for distance in distances)
+
+    # The laser's line rises early, among the pi pulses. Keep it a playable step away from any
+    # edge that they could have, so that the timing does not depend on which are played.
+    lead, edges = laser_lag - microwave_lag, (0, *pi.values())
+    while pi and crowded([slot + guard - lead - edge for edge in edges]):
+        guard += clock
+    delays = []
+    for shot in batch.shots:
+        delay = rounded(shot.delay, clock, 0)
+        while pi and crowded([gap + delay + slot + guard - lead + edge for edge in edges]):
+            delay += clock
+        delays.append(delay)
+
+    order = _interleaved([shot.repeats for shot in batch.shots])
+    dark = deshelving + slot + gap + slot + guard
+    lengths = np.array(delays)[order] + dark + laser
+    padding = -int(lengths.sum()) % limits.cycle_multiple  # lengthens the polarising at the cut
+    period = int(lengths.sum()) + padding
+    light = np.cumsum(lengths) + padding - gate - sync
+    prepared = light - (lengths - laser) + deshelving + slot - microwave_lag
+    read = light - guard - slot - microwave_lag
+
+    on, off = light - laser_lag, light - laser_lag + laser
+    rest = int(off[-1]) + padding - period
+    pulses = {"laser": _rows(on, np.minimum(off + padding * (off == off[-1]), period))}
+    if rest > 0:
+        pulses["laser"] = np.vstack([[0, rest], pulses["laser"]])
+    states = np.array([(shot.prepare, shot.read) for shot in batch.shots])[order]
+    for state, line in TRANSITIONS.items():
+        ends, starts = prepared[states[:, 0] == state], read[states[:, 1] == state]
+        length = pi.get(state, 0)
+        begin = np.sort(np.concatenate([ends - length, starts]))
+        pulses[line] = _rows(begin, begin + length)
+    pulses["gate"] = _rows(light, light + gate)
+    pulses["sync"] = np.array([[0, sync]])
+    played = [replace(s, delay=delay / 1e9) for s, delay in zip(batch.shots, delays, strict=True)]
+    return Sequence(
+        Batch(played, batch.repetitions),
+        period,
+        pulses,
+        order,
+        {state: length / 1e9 for state, length in pi.items()},
+        (dark + laser) / 1e9,
+        dark / 1e9,
+    )
+
+
+def check_steps(steps: Steps, limits: PulserLimits) -> None:
+    """Refuse a cycle that the pulser would not play as it stands."""
+    if len(steps.durations) > limits.steps:
+        raise InputError(
+            f"the cycle has {len(steps.durations)} steps, but the pulser holds {limits.steps}"
+        )
+    if min(steps.durations) < limits.shortest_step:
+        raise InputError(
+            f"two edges are {format_time(min(steps.durations) / 1e9)} apart, but the pulser needs "
+            f"{limits.shortest_step} ns; change a time in [timing] by that much"
+        )
+
+
+def _interleaved(repeats: list[int]) -> NDArray[np.int64]:
+    """Which shot comes at each place in the cycle, with each one's repeats spread evenly."""
+    shot = np.repeat(np.arange(len(repeats)), repeats)
+    place = np.concatenate([(np.arange(count) + 0.5) / count for count in repeats])
+    return shot[np.argsort(place, kind="stable")]
+
+
+def _rows(on: NDArray[np.int64], off: NDArray[np.int64]) -> NDArray[np.int64]:
+    return np.column_stack([on, off])

@@ -1,0 +1,1 @@
+"""A simulated NV centre, and twins of the instruments that play sequences on it."""

@@ -1,0 +1,34 @@
+"""The simulated magnet and stage."""
+
+from typing import Any
+
+from ophyd import SoftPositioner
+
+from ...errors import InputError
+from ...quantities import unit_factor
+from ._bench import Bench
+
+# The kind of quantity, its SI unit, the travel, the speed, and the seconds to settle.
+_MAGNET = ("field", "T", 0.3, 1e-3, 2.0)
+_STAGE = ("length", "m", 50e-6, 100e-6, 0.02)
+
+
+class SimulatedPositioner(SoftPositioner):
+    """Moves the field or one axis of the stage, which takes time on the bench's clock."""
+
+    def __init__(self, bench: Bench, *, name: str, unit: str) -> None:
+        kind, si, travel, self._speed, self._settling = _MAGNET if name == "magnet" else _STAGE
+        factor = unit_factor(unit or si, kind)
+        if factor is None:
+            raise InputError(f"positioners.{name}.unit: {unit!r} is not a unit of {kind}")
+        self._bench, self._axis, self._factor = bench, name, factor
+        limits = (-travel / factor, travel / factor)
+        super().__init__(name=name, egu=unit or si, limits=limits, source="simulated")
+        self._set_position(bench.positions[name] / factor)
+
+    def _setup_move(self, position: float, status: Any) -> None:
+        target = position * self._factor
+        distance = abs(target - self._bench.positions[self._axis])
+        self._bench.clock.advance(distance / self._speed + self._settling)
+        self._bench.positions[self._axis] = target
+        super()._setup_move(float(position), status)
