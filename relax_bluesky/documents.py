@@ -75,7 +75,7 @@ def describe_values(values: Mapping[str, Any], source: str) -> dict[str, Any]:
         elif isinstance(value, int):
             kind = {"dtype": "integer", "dtype_numpy": "<i8", "precision": 0}
         else:
-            digits = 6 if name in ("t1", "sigma_t1") else 1 if name in _UNITS else 3
+            digits = 7 if name in ("t1", "sigma_t1") else 1 if name in _UNITS else 3
             kind = {"dtype": "number", "dtype_numpy": "<f8", "precision": digits}
         keys[name] = {"source": source, "shape": [], **kind, **_units(name)}
     return keys

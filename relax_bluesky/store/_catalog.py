@@ -6,8 +6,8 @@ Where either differs, or the files are gone or broken, a new one is built from t
 """
 
 import asyncio
-import io
 import json
+import logging
 import shutil
 import sqlite3
 import tempfile
@@ -15,7 +15,7 @@ import uuid
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, redirect_stderr, suppress
+from contextlib import closing, suppress
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -63,13 +63,23 @@ def close_catalog(folder: Path) -> None:
 def _catch_up(folder: Path, files: Path, runs: list[JournalRun]) -> "Container":
     if folder not in _open or _open[folder][0] != files:
         close_catalog(folder)
+        _check(files)
         _open[folder] = files, _serve(files)
     client = _open[folder][1]
     index = Index(files / "index.json")
     index.keep_only(client, runs)
-    index.update(client, index.behind(runs))
+    index.update(client, index.behind(runs), lambda: _check(files))
     index.report_faults()
     return client.sort(("start.time", 1))
+
+
+def _check(files: Path) -> None:
+    """Raise if a database is broken."""
+    for name in _DATABASES:
+        with closing(sqlite3.connect(files / name)) as database:
+            (verdict,) = database.execute("PRAGMA quick_check(1)").fetchone()
+        if verdict != "ok":
+            raise sqlite3.DatabaseError(verdict)
 
 
 def _is_writable(folder: Path) -> bool:
@@ -108,9 +118,7 @@ def _current(home: Path) -> Path | None:
 def _create(home: Path) -> Path:
     """Make an empty catalog, as ``tiled catalog init`` would, without starting a process."""
     from sqlalchemy.ext.asyncio import create_async_engine
-    from tiled.alembic_utils import stamp_head
-    from tiled.catalog.alembic_constants import ALEMBIC_DIR, ALEMBIC_INI_TEMPLATE_PATH
-    from tiled.catalog.core import initialize_database
+    from tiled.catalog.core import REQUIRED_REVISION, initialize_database
 
     for old in home.glob("tiled-*"):
         shutil.rmtree(old, ignore_errors=True)
@@ -125,7 +133,10 @@ def _create(home: Path) -> Path:
 
     with ThreadPoolExecutor(1) as thread:  # Jupyter's thread is running an event loop already
         thread.submit(asyncio.run, make_tables()).result()
-        thread.submit(stamp_head, ALEMBIC_INI_TEMPLATE_PATH, ALEMBIC_DIR, uri).result()
+    # Tiled's own stamping goes through Alembic's script, which resets this process's logging.
+    with closing(sqlite3.connect(files / "catalog.db")) as database, database:
+        database.execute("CREATE TABLE alembic_version (version_num VARCHAR(32) PRIMARY KEY)")
+        database.execute("INSERT INTO alembic_version VALUES (?)", [REQUIRED_REVISION])
     for name in _DATABASES:  # so that one process can read while another writes
         with closing(sqlite3.connect(files / name)) as database:
             database.execute("PRAGMA journal_mode=WAL")
@@ -148,6 +159,7 @@ def _serve(files: Path) -> "Container":
         writable_storage=[str(files / "arrays"), tables_uri],
         specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
     )
-    with warnings.catch_warnings(), redirect_stderr(io.StringIO()):  # Tiled prints its version
+    logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # or it prints its version
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using `httpx` with `starlette.testclient`")
         return from_context(Context.from_app(build_app(catalog)))

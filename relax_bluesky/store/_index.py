@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -29,12 +29,23 @@ class Index:
         """The runs that the catalog lacks, in whole or in part."""
         return [r for r in runs if self._runs.get(r.uid, {}).get("size") != r.path.stat().st_size]
 
-    def update(self, client: "Container", runs: Iterable[JournalRun]) -> None:
-        """Copy these runs. One that cannot be read is copied as far as it can be."""
+    def update(
+        self, client: "Container", runs: Iterable[JournalRun], check: Callable[[], None]
+    ) -> None:
+        """Copy these runs; one that is damaged, as far as it can be read.
+
+        If Tiled fails, `check` raises when the catalog is to blame. Otherwise the run is, and it
+        must not keep the others out.
+        """
         for run in runs:
             size = run.path.stat().st_size
             self._note(run.uid, {})  # so that a copy cut short is made again
-            self._note(run.uid, {"size": size, "fault": _copy(run, client)})
+            try:
+                entry = {"size": size, "fault": _copy(run, client)}
+            except Exception as error:
+                check()
+                entry = {"fault": f"Tiled would not take it ({error})"}
+            self._note(run.uid, entry)
 
     def keep_only(self, client: "Container", runs: Iterable[JournalRun]) -> None:
         """Drop from the catalog the runs whose journals have gone."""

@@ -80,6 +80,27 @@ class StoredRun(ABC):
             result = replace(self.chain()[-2].result(), uid=self.uid)
         return replace(result, stop_reason="running" if self.running else "unfinished")
 
+    def summary(self) -> dict[str, Any]:
+        """The run's entry in ``runs --json``: its result's fields, and what identifies it.
+
+        For a run of another plan, `stop_reason` is its exit status. For one that cannot be read
+        it is "unreadable", and `warnings` says why.
+        """
+        row: dict[str, Any] = {"uid": self.uid, "batches": None, "lab_time": None, "warnings": []}
+        start: dict[str, Any] = {}
+        try:
+            start = self.start
+            if KEY in start:
+                row |= self.result().as_dict()
+            elif stop := self.stop:
+                row["stop_reason"] = stop["exit_status"]
+            else:
+                row["stop_reason"] = "running" if self.running else "unfinished"
+        except (StoreError, InputError) as error:
+            row |= {"stop_reason": "unreadable", "warnings": [str(error)]}
+        named = {key: start.get(key) for key in ("scan_id", "time", "plan_name", "sample")}
+        return row | named | {"resumes": start.get(KEY, {}).get("resumes")}
+
 
 class JournalRun(StoredRun):
     """A run read from its journal."""

@@ -104,7 +104,7 @@ class ServerStore(Store):
                 )
             index = Index(self.folder / "sent.json")
             unsent = [run for run in index.behind(self._journals()) if not run.running]
-            index.update(self._connected, unsent)
+            index.update(self._connected, unsent, self._probe)
             index.report_faults()
             return self._connected.sort(("start.time", 1))
 

@@ -1,0 +1,110 @@
+"""What the commands show: progress on standard error, and results on standard output."""
+
+import json
+import math
+import sys
+import time
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any, Self
+
+from ..quantities import format_measured, format_time
+
+if TYPE_CHECKING:
+    from ..documents import Result
+
+STOP_REASONS = {
+    "precision": "the precision was reached",
+    "max_time": "the time limit was reached",
+    "max_batches": "the batch limit was reached",
+    "no_contrast": "there is no contrast",
+    "interrupted": "it was interrupted",
+    "failed": "it failed",
+}
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def print_json(value: Any) -> None:
+    """Print one strict JSON value, with null for NaN and infinity."""
+    print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
+
+
+def print_result(result: "Result", where: str | None = None) -> None:
+    """Print the rates with their errors and warnings, the lab time, and where the run is."""
+    print(result.estimate)
+    batches = f"{result.batches} batch{'es' * (result.batches != 1)}"
+    why = STOP_REASONS.get(result.stop_reason)
+    ending = f"stopped because {why}" if why else f"the run is {result.stop_reason}"
+    print(f"lab time    = {format_time(result.lab_time)} in {batches}; {ending}")
+    if where:
+        print(where)
+
+
+def estimates_text(values: Mapping[str, Any]) -> str:
+    """The parameters among `values` with their errors, on one line."""
+    from ..inference import PARAMETERS
+
+    return "  ".join(
+        f"{name} {format_measured(values[name], values[sigma], kind)}"
+        for name, (sigma, kind) in PARAMETERS.items()
+        if name in values and sigma in values
+    )
+
+
+class Progress:
+    """A subscriber that shows the latest estimate and the lab time still needed.
+
+    Use it in a ``with`` block. A terminal gets one live line; a log gets a line now and then.
+    `prefix` is put before the line, and may be changed at any time.
+    """
+
+    def __init__(self) -> None:
+        from rich.console import Console
+
+        from ..documents import Streams
+
+        self.prefix = ""
+        self._streams = Streams()
+        console = Console(file=sys.stderr, markup=False, highlight=False)
+        self._status = console.status("starting", spinner="line") if console.is_terminal else None
+        self._printed = -math.inf
+        self._max_time = math.inf
+        self._has_goal = False
+
+    def __enter__(self) -> Self:
+        if self._status is not None:
+            self._status.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        if self._status is not None:
+            with suppress(OSError):  # the terminal has gone
+                self._status.stop()
+
+    def __call__(self, name: str, document: Mapping[str, Any]) -> None:
+        from ..documents import PRIMARY
+
+        if name == "start":
+            limit = document.get("plan_args", {}).get("max_time")
+            self._max_time = limit if isinstance(limit, float) else math.inf
+            self._has_goal = document.get("plan_args", {}).get("precision") is not None
+        for stream, data in self._streams.rows(name, document):
+            if stream == PRIMARY and "width" in data:
+                self._show(self._line(data))
+
+    def _line(self, data: Mapping[str, Any]) -> str:
+        left = self._max_time - data["lab_time"]
+        if self._has_goal:
+            left = math.inf if math.isnan(data["time_left"]) else min(left, data["time_left"])
+        to_go = f", about {format_time(left)} to go" if 0 < left < math.inf else ""
+        when = f"batch {data['batch']}, {format_time(data['lab_time'])}{to_go}"
+        return f"{self.prefix}{when}:  {estimates_text(data)}"
+
+    def _show(self, line: str) -> None:
+        if self._status is not None:
+            from rich.text import Text
+
+            self._status.update(Text(line))
+        elif time.monotonic() - self._printed >= _SECONDS_BETWEEN_LINES:
+            self._printed = time.monotonic()
+            print(line, file=sys.stderr, flush=True)

@@ -1,0 +1,179 @@
+"""The plan that measures relaxation rates.
+
+The queue server reads the signature, so its defaults are literals and its annotations are real.
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any, Literal
+
+from bluesky import preprocessors as bpp
+from bluesky.protocols import Readable
+
+from ..agent import Agent
+from ..devices import Rig
+from ..documents import PRIMARY, Result, start_metadata
+from ..errors import InputError
+from ..quantities import parse_whole
+from ._measurement import Limits, Measurement, measure
+from ._resume import resumed_agent
+from ._stubs import Plan, compute
+
+_NOT_SETTINGS = ("rig", "max_time", "max_batches", "retries", "between_batches", "resume", "md")
+
+
+def relaxometry(
+    rig: Readable,
+    *,
+    precision: float | str | None = None,
+    max_time: float | str | None = None,
+    max_batches: int | None = None,
+    strategy: Literal["optimal", "nob", "obe", "nap", "optbayesexpt"] | None = None,
+    model: Literal["two-rate", "three-rate", "single-rate"] | None = None,
+    likelihood: Literal["counts", "ratio"] | None = None,
+    prior: Literal["log-uniform", "uniform"] | None = None,
+    target: Literal["gamma_plus", "gamma_minus", "gamma_dq", "t1", "stretch"] | None = None,
+    guess: dict[str, float | str] | None = None,
+    rate_bounds: list[float | str] | None = None,
+    delay_bounds: list[float | str] | None = None,
+    max_batch_time: float | str | None = None,
+    repetitions: int | None = None,
+    stretch: bool | None = None,
+    signals: Literal["all", "paper"] | None = None,
+    check: bool | None = None,
+    protocol: str | None = None,
+    delays: list[float | str] | None = None,
+    particles: int | None = None,
+    seed: int | None = None,
+    overhead: float | str | None = None,
+    shot_overhead: float | str | None = None,
+    dead_time: float | str | None = None,
+    max_shots: int | None = None,
+    microwaves: Literal["both", "alternating", "plus", "minus", "none"] | None = None,
+    retries: int = 2,
+    between_batches: Callable | None = None,
+    resume: Any = None,
+    md: dict[str, Any] | None = None,
+) -> Plan[Result]:
+    """Measure relaxation rates, choosing each batch of shots from the counts so far.
+
+    It stops at the first of `precision`, `max_time` and `max_batches`, or when it is sure that
+    there is no contrast. With none of the three it aims at 5 %. A quantity is an SI number or
+    text with a unit. A setting left as None comes from the rig, or is the agent's default.
+
+    Parameters
+    ----------
+    rig : Rig
+        The pulser, counter and microwave sources.
+    precision : float or str, optional
+        The relative standard deviation to reach in each rate, such as "5%".
+    max_time : float or str, optional
+        The most lab time to take, such as "2h". A week, if max_batches is not given either.
+    max_batches : int, optional
+        The most batches to take.
+    strategy : str, optional
+        How shots are chosen: optimal (default), nob, obe, nap or optbayesexpt.
+    model : str, optional
+        two-rate (default), three-rate or single-rate.
+    likelihood : str, optional
+        counts (default), or ratio for the paper's estimator.
+    prior : str, optional
+        log-uniform (default), or uniform as in the paper.
+    target : str, optional
+        The one parameter to aim at, instead of every rate.
+    guess : dict, optional
+        Rough values, such as {"gamma_plus": "3/ms"}. They steer the first batches only.
+    rate_bounds : list, optional
+        The lowest and highest rate of the prior, such as ["10/s", "300/ms"].
+    delay_bounds : list, optional
+        The shortest and longest delay to choose, such as ["1us", "10ms"].
+    max_batch_time : float or str, optional
+        The longest batch; 300 s by default.
+    repetitions : int, optional
+        A fixed number of cycles in each batch, as in the paper.
+    stretch : bool, optional
+        For single-rate: fit a stretch exponent too.
+    signals : str, optional
+        For optimal: all (default), or paper for 00, +0 and -0 only.
+    check : bool, optional
+        For optimal: spend a little time on shots that expose a wrong model (default: True).
+    protocol : str, optional
+        For nob: the pair of four-signal measurements, such as "+0,00;-0,00".
+    delays : list, optional
+        For nap: the delays of the sweep.
+    particles : int, optional
+        For obe and optbayesexpt: the size of the particle cloud.
+    seed : int, optional
+        Seeds the agent's random choices; 0 by default.
+    overhead : float or str, optional
+        The time lost per batch, until the plan has measured it.
+    shot_overhead : float or str, optional
+        The time that a shot takes besides its delay; from the rig by default.
+    dead_time : float or str, optional
+        The time in a shot for which the spin relaxes outside the delay; from the rig by default.
+    max_shots : int, optional
+        The most shots in one cycle; from the rig by default.
+    microwaves : str, optional
+        The transitions to drive: both, alternating, plus, minus or none; from the rig by default.
+    retries : int
+        How many more times to try a batch after an instrument fault.
+    between_batches : callable, optional
+        A plan to run between batches, given the Measurement: to refocus or retune, say.
+    resume : StoredRun, optional
+        A run to continue, with its settings and posterior. Limits count its time and batches
+        too, and are the run's own unless any is given.
+    md : dict, optional
+        Metadata for the start document.
+
+    Examples
+    --------
+    >>> from bluesky import RunEngine
+    >>> from relax_bluesky.devices import simulated_rig
+    >>> RE = RunEngine(call_returns_result=True)
+    >>> RE(relaxometry(simulated_rig(), precision="20%")).plan_result.stop_reason
+    'precision'
+    """
+    given = {k: v for k, v in locals().items() if k not in _NOT_SETTINGS and v is not None}
+    if not isinstance(rig, Rig):
+        raise InputError(f"rig must be a Rig, from load_rig or simulated_rig, not {rig!r}")
+    if between_batches is not None and not callable(between_batches):
+        raise InputError(f"between_batches must be a plan function, not {between_batches!r}")
+    retries = parse_whole(retries, "retries", minimum=0)
+    config = rig.config.model_dump(mode="json")
+    limits = Limits(max_time, max_batches)
+    unlimited = precision is None and max_time is None and max_batches is None
+    if resume is None:
+        agent = Agent(**rig.agent_settings() | ({"precision": 0.05} if unlimited else {}) | given)
+    else:
+        agent = resumed_agent(
+            resume, given | ({} if unlimited else {"precision": precision}), config
+        )
+        if unlimited:
+            arguments = resume.start.get("plan_args", {})
+            limits = Limits(arguments.get("max_time"), arguments.get("max_batches"))
+    _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
+    earlier = [] if resume is None else (yield from compute(resume.batches))
+    metadata = {
+        "plan_name": "relaxometry",
+        "plan_args": {"rig": rig.name, **agent.settings, **asdict(limits), "retries": retries},
+        "detectors": [rig.name],
+        "hints": {"dimensions": [(["lab_time"], PRIMARY)]},
+        **(md or {}),
+        **start_metadata(agent.settings, config, resume and resume.uid),
+    }
+    results = []
+
+    @bpp.stage_decorator([rig])
+    @bpp.run_decorator(md=metadata)
+    def inner() -> Plan[None]:
+        measurement = Measurement(rig, agent, retries=retries, earlier=earlier)
+        results.append((yield from measure(measurement, limits, between_batches)))
+
+    uid = yield from inner()
+    return replace(results[0], uid=uid)
+
+
+def _check_microwaves(wanted: str, offered: str) -> None:
+    can_play = {"both": [wanted], "alternating": ["plus", "minus"]}.get(offered, [])
+    if wanted not in (offered, "none", *can_play):
+        raise InputError(f"microwaves cannot be {wanted!r} on a rig that has {offered!r}")
