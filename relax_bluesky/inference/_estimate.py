@@ -20,7 +20,8 @@ class Estimate:
     """Posterior means and standard deviations in SI units. A model leaves the others' None.
 
     `covariance` follows the order of `parameters`. `interval_68` and `interval_95` map each
-    parameter to its central credible interval. Read `warnings` before quoting a number.
+    parameter to its central credible interval. `gamma_dq_limit` is how large a double-quantum
+    rate could still hide in a two-rate result (95 %). Read `warnings` before quoting a number.
     """
 
     model: str
@@ -38,6 +39,7 @@ class Estimate:
     covariance: tuple[tuple[float, ...], ...] = ()
     interval_68: dict[str, tuple[float, float]] = field(default_factory=dict)
     interval_95: dict[str, tuple[float, float]] = field(default_factory=dict)
+    gamma_dq_limit: float | None = None
     warnings: tuple[str, ...] = ()
 
     @property
@@ -55,7 +57,14 @@ class Estimate:
             f"{name:<11} = {format_measured(mean, sigma, PARAMETERS[name][1])}"
             for name, (mean, sigma) in self.measured.items()
         ]
+        if self.gamma_dq_limit is not None and not self.warnings:
+            lines.append(self._assumption(self.gamma_dq_limit))
         return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+
+    def _assumption(self, limit: float) -> str:
+        if limit < min(mean for mean, _ in self.measured.values()):
+            return f"model check: any +1 <-> -1 rate is below {limit / 1e3:.2g} /ms"
+        return "model check: these shots cannot see a +1 <-> -1 rate; the result assumes none"
 
 
 def _as_json(value: Any) -> Any:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError
 from ..quantities import parse_positive, parse_whole
 
-SYMBOLS = {-1: "-", 0: "0", 1: "+"}
+_SYMBOLS = "-0+"
 
 
 @dataclass(frozen=True, slots=True)
@@ -38,10 +38,16 @@ class Shot:
         object.__setattr__(self, "delay", delay)
         object.__setattr__(self, "repeats", parse_whole(self.repeats, "a shot's repeats"))
 
+    @classmethod
+    def of(cls, signal: str, delay: float, repeats: int = 1) -> "Shot":
+        """The shot with a label of the paper's, such as "+0"."""
+        prepare, read = (_SYMBOLS.index(symbol) - 1 for symbol in signal)
+        return cls(prepare, read, delay, repeats)
+
     @property
     def signal(self) -> str:
         """The paper's label: the state prepared, then the state read."""
-        return SYMBOLS[self.prepare] + SYMBOLS[self.read]
+        return _SYMBOLS[self.prepare + 1] + _SYMBOLS[self.read + 1]
 
 
 @dataclass(frozen=True, slots=True, init=False)

@@ -1,1 +1,19 @@
 """What to measure next."""
+
+from ._bound import Bound, cramer_rao_bound
+from ._nap import NonAdaptive
+from ._nob import NearOptimal
+from ._obe import ParticleFilter
+from ._optbayesexpt import NistLibrary
+from ._optimal import Optimal
+from ._strategy import Knowledge, Strategy
+
+STRATEGIES: dict[str, type[Strategy]] = {
+    "optimal": Optimal,
+    "nob": NearOptimal,
+    "obe": ParticleFilter,
+    "nap": NonAdaptive,
+    "optbayesexpt": NistLibrary,
+}
+
+__all__ = ["STRATEGIES", "Bound", "Knowledge", "Strategy", "cramer_rao_bound"]

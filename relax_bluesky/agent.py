@@ -1,0 +1,211 @@
+"""The recommender: suggest a batch, ingest its counts, read the estimate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+from numpy.typing import ArrayLike
+
+from .errors import InputError
+from .inference import Decay, Estimate, Estimator, Posterior
+from .physics import Array, Batch
+from .quantities import parse_choice, parse_positive
+from .settings import PAPER_PROTOCOL, Settings
+from .strategies import STRATEGIES, Knowledge
+
+Quantity = float | str
+_INFERENCE_SETTINGS = ("model", "likelihood", "prior", "rate_bounds", "stretch", "dead_time")
+
+
+class Agent:
+    """Chooses each next batch from the counts so far, and estimates the rates from them.
+
+    A quantity is an SI number, or text with a unit.
+
+    >>> agent = Agent("nob", precision="5%")
+    >>> batch = agent.suggest()
+    >>> [shot.signal for shot in batch.shots]
+    ['00', '+0', '00', '+0', '00', '-0', '00', '-0']
+    >>> agent.ingest(batch, [1910, 1640, 1900, 1580, 1880, 1610, 1890, 1590])
+    >>> agent.done
+    False
+
+    Parameters
+    ----------
+    strategy
+        optimal, nob, obe, nap or optbayesexpt.
+    model
+        two-rate, three-rate or single-rate.
+    likelihood
+        counts, or ratio for the paper's estimator, which short batches bias.
+    prior
+        log-uniform, or the paper's uniform.
+    rate_bounds
+        The prior's limits: by default 3/s to 1e6/s, or for uniform the paper's 55/s to 1e5/s.
+    delay_bounds
+        The shortest and longest delay besides zero: by default, all that suit the prior.
+    overhead, shot_overhead
+        The time lost per batch, and that a shot takes besides its delay.
+    dead_time
+        The part of `shot_overhead` in which the spin relaxes: deshelving wait and pulses.
+    max_batch_time
+        The longest batch, when the agent chooses the repetitions.
+    repetitions
+        A fixed R for every batch, as in the paper.
+    max_shots
+        The most shots in one cycle, repeats included.
+    microwaves
+        both, alternating (one transition per batch), plus, minus, or none (all-optical).
+    precision
+        The goal: the relative standard deviation of each target.
+    target
+        The one parameter to aim at; by default, all.
+    guess
+        Likely values by parameter. They steer the first delays and never enter the estimate.
+    stretch
+        For single-rate: fit a stretch exponent too.
+    signals
+        For optimal: all, or paper for 00, +0 and -0 alone.
+    check
+        For optimal: spend 5 % more time, on shots that would expose a wrong model.
+    protocol
+        For nob and nap: two pairs of signals, such as "++,+0;--,-0".
+    delays
+        For nap: by default 20, log-spaced over `delay_bounds` or from 3 us to 5.5 ms.
+    particles, seed
+        For obe and optbayesexpt: the cloud's size, and the seed of its random numbers.
+    """
+
+    def __init__(
+        self,
+        strategy: str = "optimal",
+        *,
+        model: str = "two-rate",
+        likelihood: str = "counts",
+        prior: str = "log-uniform",
+        rate_bounds: Sequence[Quantity] | None = None,
+        delay_bounds: Sequence[Quantity] | None = None,
+        overhead: Quantity = 1.0,
+        shot_overhead: Quantity = 4e-6,
+        dead_time: Quantity = 1e-6,
+        max_batch_time: Quantity = 300.0,
+        repetitions: int | None = None,
+        max_shots: int = 200,
+        microwaves: str = "both",
+        precision: Quantity | None = None,
+        target: str | None = None,
+        guess: Mapping[str, Quantity] | None = None,
+        stretch: bool = False,
+        signals: str = "all",
+        check: bool = True,
+        protocol: str = PAPER_PROTOCOL,
+        delays: Sequence[Quantity] | None = None,
+        particles: int = 100_000,
+        seed: int = 0,
+    ) -> None:
+        given: dict[str, Any] = {key: value for key, value in locals().items() if key != "self"}
+        settings = self._settings = Settings(**given)
+        self._strategy = STRATEGIES[parse_choice(strategy, STRATEGIES, "strategy")](settings)
+        self._estimator = Estimator(
+            settings.decay,
+            settings.decay.bounds(*settings.rate_range),
+            settings.prior,
+            settings.likelihood,
+            settings.dead_time,
+        )
+        self._overhead = settings.overhead
+        self._suggested: Batch | None = None
+
+    @classmethod
+    def for_reanalysis(cls, settings: Mapping[str, Any], **changes: Any) -> Self:
+        """A fresh agent that estimates as one with `settings` did, but for `changes`.
+
+        Only the settings that bear on the estimate carry over, so that any stored batches go
+        with any model or likelihood, whichever strategy chose them.
+        """
+        kept = {name: settings[name] for name in _INFERENCE_SETTINGS if name in settings}
+        if changes.get("model", kept.get("model")) != kept.get("model"):
+            kept.pop("stretch", None)
+        return cls(**{"strategy": "nap", **kept, **changes})
+
+    def suggest(self) -> Batch:
+        """The batch to measure next. It stays the same until something is ingested."""
+        if self._suggested is None:
+            self._suggested = self._strategy.suggest(self._known)
+        return self._suggested
+
+    def ingest(self, batch: Batch, counts: ArrayLike) -> None:
+        """Add any batch, suggested or not, with one count per shot. An error changes nothing."""
+        if not isinstance(batch, Batch):
+            raise InputError(f"ingest takes a Batch and its counts, not {type(batch).__name__}")
+        self._estimator.add(batch, batch.checked(counts))
+        self._suggested = None
+
+    @property
+    def estimate(self) -> Estimate:
+        """The estimate from every batch. Its model check may lag a few batches: see `review`."""
+        return self._estimator.estimate
+
+    def review(self) -> Estimate:
+        """The estimate with its model check up to date: the result to publish.
+
+        It depends on the settings and the batches alone, so a replay gives it exactly.
+        """
+        self._estimator.review()
+        return self.estimate
+
+    @property
+    def width(self) -> float:
+        """The largest relative standard deviation among the targets."""
+        return self._known.width
+
+    @property
+    def done(self) -> bool:
+        """Whether `precision` was given and is reached."""
+        goal = self._settings.precision
+        if goal is None or not self.history or self.width > goal:
+            return False
+        self._estimator.review()  # which may widen the errors
+        return self.width <= goal and all(c.seen for c in self._estimator.contrasts.values())
+
+    @property
+    def time_left(self) -> float | None:
+        """The expected lab seconds to `precision`; None without one, or while it is unknown."""
+        return self._known.time_left
+
+    @property
+    def no_contrast(self) -> bool:
+        """Whether the counts show that there is too little contrast, or light, to go on."""
+        return self._estimator.no_contrast and self._strategy.has_looked_everywhere
+
+    @property
+    def overhead(self) -> float:
+        """The seconds lost per batch. Set it to what you measure."""
+        return self._overhead
+
+    @overhead.setter
+    def overhead(self, value: Quantity) -> None:
+        self._overhead = parse_positive(value, "time", "overhead", or_zero=True)
+        self._suggested = None
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arguments that this agent was made with, as JSON would hold them."""
+        return self._settings.as_dict()
+
+    @property
+    def history(self) -> Sequence[tuple[Batch, Array]]:
+        """Each batch that was ingested, with its counts."""
+        return self._estimator.history
+
+    @property
+    def posterior(self) -> Posterior:
+        """The joint posterior, on a grid."""
+        return self._estimator.posterior
+
+    def decays(self) -> list[Decay]:
+        """The counts as normalised decays, each with its fitted curve."""
+        return self._estimator.decays()
+
+    @property
+    def _known(self) -> Knowledge:
+        return Knowledge(self._settings, self._estimator, self._overhead)

@@ -1,0 +1,146 @@
+"""The counts of one cycle of shots, as a linear fit whose unknowns are all that can drift."""
+
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from math import gcd
+
+import numpy as np
+
+from ..physics import OPTICAL, Array, Shot, Terms, incidence
+
+#: Below about this many counts, a shot's own count is too noisy to serve as its variance.
+_TRUSTED_COUNT = 1000.0
+
+
+def canonical(shots: Sequence[Shot]) -> tuple[tuple[Shot, ...], Array]:
+    """One form for every listing of a cycle, and the matrix that takes counts to that form."""
+    keys = [(shot.delay, shot.prepare, shot.read) for shot in shots]
+    repeats: Counter[tuple[float, int, int]] = Counter()
+    for key, shot in zip(keys, shots, strict=True):
+        repeats[key] += shot.repeats
+    common = gcd(*repeats.values())
+    order = {key: row for row, key in enumerate(sorted(repeats))}
+    merged = tuple(Shot(p, r, delay, repeats[delay, p, r] // common) for delay, p, r in order)
+    return merged, np.equal.outer(range(len(order)), [order[key] for key in keys]).astype(float)
+
+
+class Cycle:
+    """Which baselines and amplitudes a canonical list of shots depends on.
+
+    Each delay has its own baseline, which cancels any background. With `all_optical`, a cycle
+    without pulses shares one baseline instead, or it would say nothing.
+    """
+
+    def __init__(self, shots: tuple[Shot, ...], all_optical: bool) -> None:
+        self.shots = shots
+        self.delays, self.delay_index = np.unique([s.delay for s in shots], return_inverse=True)
+        table = incidence(shots)
+        self.optical = all_optical and not table.any()
+        table[OPTICAL] = self.optical
+        self._used = np.flatnonzero(table.any(axis=1))
+        self._incidence = table[self._used, :, None]
+        baseline = np.zeros(len(shots)) if self.optical else self.delay_index
+        self.shares_baseline = np.equal.outer(baseline, baseline).astype(float)
+
+    def columns(self, terms: Array) -> Array:
+        """What each amplitude adds to each shot, [amplitude, shot, point], from `delays`' terms."""
+        return self._incidence * terms[self._used[:, None], self.delay_index]
+
+    @cached_property
+    def references(self) -> dict[int, Array]:
+        """For each transition (0: all-optical), masks of the bright and dark shots that show its
+        contrast."""
+        if self.optical:
+            ends = np.equal.outer([0, len(self.delays) - 1], self.delay_index)
+            return {0: ends.astype(float)} if len(self.delays) > 1 else {}
+        first = [(s.delay == self.delays[0], {s.prepare, s.read}) for s in self.shots]
+        masks = {
+            transition: np.array(
+                [
+                    [early and states in ({0}, {transition}) for early, states in first],
+                    [early and states == {0, transition} for early, states in first],
+                ],
+                dtype=float,
+            )
+            for transition in (1, -1)
+        }
+        return {transition: mask for transition, mask in masks.items() if mask.any(axis=1).all()}
+
+
+class Pool:
+    """The summed counts of the batches that played one cycle. Never changed, only replaced.
+
+    The sum has the same linear form as one batch, whatever drifted in between.
+    """
+
+    def __init__(self, cycle: Cycle, counts: Array, readouts: Array) -> None:
+        self.cycle, self.counts, self.readouts = cycle, counts, readouts
+
+    def plus(self, counts: Array, readouts: Array) -> "Pool":
+        return Pool(self.cycle, self.counts + counts, self.readouts + readouts)
+
+    @cached_property
+    def level(self) -> Array:
+        """For each shot, the mean photons per readout of the shots that share its baseline."""
+        shares = self.cycle.shares_baseline
+        return np.maximum(shares @ self.counts, 1.0) / (shares @ self.readouts)
+
+    @cached_property
+    def sigma(self) -> Array:
+        """The shot noise of each shot's photons per readout."""
+        expected = self.level * self.readouts
+        own = expected / (expected + _TRUSTED_COUNT)
+        return np.sqrt(own * np.maximum(self.counts, 1.0) + (1 - own) * expected) / self.readouts
+
+    @cached_property
+    def whiten(self) -> Array:
+        """The matrix that removes the baselines from photons per readout and gives unit noise."""
+        weighted = self.cycle.shares_baseline / self.sigma**2
+        centre = np.eye(len(self.sigma)) - weighted / weighted.sum(axis=1, keepdims=True)
+        return centre / self.sigma[:, None]
+
+    @cached_property
+    def whitened(self) -> Array:
+        return self.whiten @ (self.counts / self.readouts)
+
+    @cached_property
+    def ridge(self) -> float:
+        """Bounds an amplitude that the shots leave free, at ten times the whole signal."""
+        return float(1e-2 / self.level.max() ** 2 + 1e-13 / self.sigma.min() ** 2)
+
+    def chi_square(self, terms: Terms) -> Array:
+        """The misfit at each point of `terms`, with baselines and amplitudes at their best."""
+        columns = self.whiten @ self.cycle.columns(terms(self.cycle.delays))
+        gram = np.einsum("ksn,lsn->kln", columns, columns)
+        overlap = self.whitened @ columns
+        misfit = np.full(columns.shape[-1], self.whitened @ self.whitened)
+        while len(gram):  # Gaussian elimination, of one amplitude at all points at once
+            pivot = gram[0, 0] + self.ridge
+            misfit -= overlap[0] ** 2 / pivot
+            factor = gram[1:, 0] / pivot
+            overlap = overlap[1:] - factor * overlap[0]
+            gram = gram[1:, 1:] - factor[:, None] * gram[0, 1:]
+        return misfit
+
+    def solver(self, terms: Array) -> tuple[Array, Array]:
+        """At one point: the whitened columns, and the matrix from whitened data to amplitudes."""
+        columns = self.cycle.columns(terms[..., None])[..., 0] @ self.whiten.T
+        gram = columns @ columns.T + self.ridge * np.eye(len(columns))
+        return columns, np.linalg.solve(gram, columns)
+
+    @cached_property
+    def contrast_sums(self) -> Array:
+        """Per transition (0, 1, -1): weighted sums of bright - dark, of bright, and of readouts."""
+        sums = np.zeros((3, 3))
+        for transition, masks in self.cycle.references.items():
+            readouts = masks @ self.readouts
+            bright, dark = masks @ self.counts / readouts
+            sums[transition] = np.array([bright - dark, bright, 1.0]) / (1 / readouts).sum()
+        return sums
+
+    @cached_property
+    def reference_photons(self) -> float:
+        """Times the contrast squared, this is an amplitude's signal-to-noise ratio squared."""
+        shown = len(self.cycle.references)
+        return float(self.contrast_sums[:, 1].sum()) / shown if shown else np.inf

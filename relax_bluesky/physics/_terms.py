@@ -1,0 +1,80 @@
+"""The measurement model in the form that makes drift harmless, in closed form.
+
+With K = f0 C (3 alpha - 1) / 2 and q = 1 - eta (0 for no pulse), a shot that prepares i and reads
+j gives, per readout,
+
+    base(t) + K q_i u_i(t) + K q_j u_j(t) + K q_i q_j v_ij(t)
+    u_i = p_i0 - p_00        v_ij = p_ij - p_i0 - p_0j + p_00
+
+The *terms* u and v depend on the rates alone. All that drifts is in the baseline and in each
+term's *amplitude*, and the counts are linear in those.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._shots import Shot
+
+Array = NDArray[np.float64]
+#: From delays to an array indexed [term, delay, set of rates].
+Terms = Callable[[Array], Array]
+
+#: The terms, in order. The last, p_00 - 1/3, is the decay that shots without pulses see.
+U_PLUS, U_MINUS, V_PLUS, V_MINUS, V_CROSS, OPTICAL = range(6)
+_AT_ZERO = np.array([-1, -1, 2, 2, 1, 2 / 3])[:, None]
+
+
+def incidence(shots: Sequence[Shot]) -> Array:
+    """How many times each term enters each shot, indexed [term, shot].
+
+    `OPTICAL` is left at zero: wherever each delay has its own baseline, it is part of that.
+    """
+    table = np.zeros((len(_AT_ZERO), len(shots)))
+    for column, shot in zip(table.T, shots, strict=True):
+        states = (shot.prepare, shot.read)
+        column[U_PLUS], column[U_MINUS] = states.count(1), states.count(-1)
+        column[V_PLUS], column[V_MINUS] = states == (1, 1), states == (-1, -1)
+        column[V_CROSS] = shot.prepare * shot.read == -1
+    return table
+
+
+def rate_terms(plus: Array, minus: Array, dq: Array | float = 0.0) -> Terms:
+    """The terms for many sets of rates at once.
+
+    Each is a sum of two exponentials with the paper's beta_+ and beta_-, so its value and its
+    slope at zero delay fix it. This form stays exact as the two betas meet.
+    """
+    both = plus + minus
+    gap = np.sqrt(2 * ((plus - minus) ** 2 + (plus - dq) ** 2 + (minus - dq) ** 2)) + 1e-12 * both
+    slow = 3 * (plus * minus + both * dq) / (both + dq + gap / 2)
+    fall = np.array(
+        [
+            -plus - both,
+            -minus - both,
+            3 * plus + both + dq,
+            3 * minus + both + dq,
+            2 * both - dq,
+            both,
+        ]
+    )
+    fast_share = ((fall - slow * _AT_ZERO) / gap)[:, None]
+
+    def terms(delays: Array) -> Array:
+        time = -delays[:, None]
+        return np.exp(time * slow) * (_AT_ZERO[:, None] + fast_share * np.expm1(time * gap))
+
+    return terms
+
+
+def t1_terms(t1: Array, stretch: Array | float = 1.0) -> Terms:
+    """The terms for two equal rates 1 / (3 T1), with each exponential stretched."""
+    of_population = np.array([-1, -1, 1.5, 1.5, 1.5, 2 / 3])[:, None, None]
+    of_imbalance = np.array([0, 0, 0.5, 0.5, -0.5, 0])[:, None, None]
+
+    def terms(delays: Array) -> Array:
+        age = (delays[:, None] / t1) ** stretch
+        return of_population * np.exp(-age) + of_imbalance * np.exp(-age / 3**stretch)
+
+    return terms

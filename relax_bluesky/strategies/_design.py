@@ -1,0 +1,145 @@
+"""Optimal design: how often to play each shot, for the least lab time to a precision.
+
+Baselines and amplitudes are unknowns beside the rates, exactly as in the counts likelihood, so
+every design is drift-proof. The cost is convex in the shots' frequencies, and the multiplicative
+algorithm descends it: play more of each shot that lowers the cost faster than the average.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inference import Model
+from ..physics import OPTICAL, Array, Shot, incidence
+from ._strategy import drivable
+
+#: Typical amplitudes over K, for a pulse error of 5 %. The best design barely depends on them.
+TYPICAL_AMPLITUDES = (0.95, 0.95, 0.9025, 0.9025, 0.9025, 1.0)
+
+
+@dataclass(frozen=True)
+class Menu:
+    """The shots to choose from. Each array has one entry, or row, per shot."""
+
+    signals: Array  # index into the signals that the menu was made from
+    delays: Array
+    turns: Array  # which of the cycles that are played in turn it belongs to
+    seconds: Array
+    #: The change in counts per unit of each parameter and amplitude, and last of the first rival.
+    slopes: Array
+    baselines: Array  # [baseline, shot]
+    parameters: int
+
+    def information(self, frequency: Array) -> tuple[Array, Array]:
+        """The Fisher information per second, and the slopes net of each baseline."""
+        weighted = self.baselines * frequency
+        means = (weighted @ self.slopes) / (weighted.sum(axis=1, keepdims=True) + 1e-300)
+        net = self.slopes - self.baselines.T @ means
+        information = (net.T * frequency) @ net
+        # Amplitudes that no shot shows must not make it singular.
+        information.flat[:: len(information) + 1] += 1e-10 * information.trace() + 1e-200
+        return information, net
+
+    def variances(self, frequency: Array) -> Array:
+        """Each parameter's variance times the lab time, for shots at any multiple of `frequency`."""
+        information, _ = self.information(frequency / (frequency @ self.seconds))
+        return np.linalg.inv(information[:-1, :-1]).diagonal()[: self.parameters]
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is fixed while delays and frequencies vary."""
+
+    model: Model
+    point: Array
+    signals: Sequence[str]
+    turns: Sequence[Sequence[int]]
+    shot_overhead: float
+    amplitudes: tuple[float, ...] = TYPICAL_AMPLITUDES
+
+    def menu(self, delays: Array) -> Menu:
+        """Every signal that can be played, at zero delay and at each of `delays`."""
+        delays = np.concatenate([[0.0], delays])
+        playable = [
+            (turn, index)
+            for turn, transitions in enumerate(self.turns)
+            for index, signal in enumerate(self.signals)
+            if drivable(signal, transitions)
+        ]
+        turn, signal = np.repeat(playable, len(delays), axis=0).T
+        at = np.tile(np.arange(len(delays)), len(playable))
+        table = incidence([Shot.of(name, 0.0) for name in self.signals])[:, signal]
+        optical = table[OPTICAL] = not table.any()
+        terms, slopes = self.model.slopes(self.point, delays)
+        rivals = self.model.rivals(self.point)
+        shift = rivals[0].terms(delays) - terms[..., None] if rivals else 0 * slopes[..., :1]
+        change = np.concatenate([slopes, shift], axis=-1)[:, at]
+        change = np.einsum("k,ks,ksp->sp", self.amplitudes, table, change)
+        columns = (table * terms[:, at])[table.any(axis=1)].T
+        baseline = 0 * at if optical else turn * len(delays) + at
+        return Menu(
+            signals=signal,
+            delays=delays[at],
+            turns=turn,
+            # However quick the rig, a reference shot is not worth repeating without limit.
+            seconds=delays[at] + max(self.shot_overhead, 1e-3 * delays[1]),
+            slopes=np.concatenate([change[:, :-1], columns, change[:, -1:]], axis=1),
+            baselines=np.equal.outer(np.arange(baseline.max() + 1), baseline).astype(float),
+            parameters=len(self.point),
+        )
+
+
+def descend(
+    menu: Menu, weights: Array, steps: int, start: Array | None = None, budget: float | None = None
+) -> Array:
+    """The shots per second that minimise the `weights`-weighted sum of variances.
+
+    With a `budget`, that sum may rise to the budget, to show the model's first rival as clearly
+    as possible.
+    """
+    frequency = 1 / menu.seconds if start is None else start.copy()
+    own, care = menu.parameters, 0.1
+    for step in range(steps):
+        frequency /= frequency @ menu.seconds
+        information, net = menu.information(frequency)
+        covariance = np.linalg.inv(information[:-1, :-1])
+        cost = covariance.diagonal()[:own] @ weights
+        gain = (net[:, :-1] @ covariance[:, :own]) ** 2 @ weights / cost
+        if budget:
+            absorbed = covariance @ information[:-1, -1]
+            sight = information[-1, -1] - absorbed @ information[:-1, -1]
+            care *= min(max(budget / cost, 0.96), 1.04) ** 5
+            gain = (gain + care * (net[:, -1] - net[:, :-1] @ absorbed) ** 2 / sight) / (1 + care)
+        # The square root is the step that never overshoots; most steps can be bolder.
+        frequency *= (gain / menu.seconds + 1e-12) ** (0.9 if step % 3 < 2 and step else 0.5)
+    return frequency / (frequency @ menu.seconds)
+
+
+def main_delays(menu: Menu, frequency: Array, most: int) -> Array:
+    """At most `most` delays, around which the time of a design spread over many is gathered."""
+    delayed = menu.delays > 0
+    logs, at = np.unique(np.log(menu.delays[delayed]), return_inverse=True)
+    shares = np.bincount(at, (frequency * menu.seconds)[delayed]) + 1e-12
+    centres, masses = logs.tolist(), shares.tolist()
+    while len(centres) > 1:  # Ward's clustering: join the neighbours whose joining changes least
+        losses = [
+            (b - a) ** 2 * m * n / (m + n)
+            for a, b, m, n in zip(centres, centres[1:], masses, masses[1:], strict=False)
+        ]
+        i = min(range(len(losses)), key=losses.__getitem__)
+        close = centres[i + 1] - centres[i] < 0.6
+        if len(centres) <= most and not close and losses[i] > 2e-3:
+            break
+        mass = masses[i] + masses[i + 1]
+        centres[i : i + 2] = [(centres[i] * masses[i] + centres[i + 1] * masses[i + 1]) / mass]
+        masses[i : i + 2] = [mass]
+    return np.exp(centres)
+
+
+def useful_delays(problem: Problem, limits: tuple[float, float], spacing: float) -> Array:
+    """Delays a factor `spacing` apart, over all that could be best at the problem's point."""
+    rates = problem.model.rates(problem.point)
+    fastest = max([*rates, *problem.point[2:]])
+    shortest, longest = np.clip([0.04 / fastest, 2.0 / rates.min()], *limits)
+    return np.geomspace(shortest, longest, 1 + int(np.log(longest / shortest) / np.log(spacing)))

@@ -1,0 +1,181 @@
+"""What every strategy shares: what it knows, when it rethinks, and how long a batch lasts."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from math import sqrt
+
+import numpy as np
+
+from ..inference import Estimator
+from ..physics import Array, Batch, Shot
+from ..settings import Settings
+
+Cycle = tuple[Shot, ...]
+
+#: Until it is measured: the paper's signal squared over its variance, for one readout.
+_TYPICAL_POWER = 5e-4
+#: A cycle is kept until its amplitudes have this signal-to-noise ratio squared.
+_ENOUGH_POWER = 20.0
+#: Delays are chosen afresh once a rate has moved by this much, which costs about 1 % in time.
+_RETHINK = 0.15
+
+
+@dataclass(frozen=True)
+class Knowledge:
+    """All that a strategy may look at. The true rates are not in it."""
+
+    settings: Settings
+    estimator: Estimator
+    overhead: float
+
+    @cached_property
+    def elapsed(self) -> float:
+        history = self.estimator.history
+        return history.duration(self.settings.shot_overhead) + len(history) * self.overhead
+
+    @cached_property
+    def widths(self) -> Array:
+        """Each parameter's standard deviation over its scale."""
+        posterior = self.estimator.posterior
+        return posterior.sigma / self.estimator.model.scales(posterior.mean)
+
+    @cached_property
+    def goal_widths(self) -> Array:
+        """The widths that `precision` applies to: relative ones, but for a parameter that may be
+        zero, which is judged against its scale."""
+        posterior = self.estimator.posterior
+        relative = posterior.sigma / posterior.mean
+        return np.where(relative > 0.35, self.widths, relative)
+
+    @property
+    def width(self) -> float:
+        return float((self.goal_widths * self.targets).max())
+
+    @cached_property
+    def targets(self) -> Array:
+        """1 for each parameter that the user is after, and 0 for the rest."""
+        names, target = self.estimator.model.parameters, self.settings.target
+        return np.array([target in (None, name) for name in names], dtype=float)
+
+    @cached_property
+    def located(self) -> bool:
+        """Whether the targets are known well enough for the best delays to be nearly settled."""
+        return bool((self.widths * self.targets).max() < 0.3 and self.estimator.history)
+
+    @cached_property
+    def probability(self) -> Array:
+        """The posterior over its points, leaning towards the user's guess while data allow it."""
+        posterior = self.estimator.posterior
+        probability = posterior.probability.ravel()
+        if not self.settings.guess:
+            return probability
+        distance = sum(
+            np.log(posterior.points[posterior.parameters.index(name)] / value) ** 2
+            for name, value in self.settings.guess.items()
+        )
+        leaning = probability * (np.exp(-distance / (2 * 0.4**2)) + 1e-6)
+        return leaning / leaning.sum()
+
+    @cached_property
+    def mean(self) -> Array:
+        """The mean parameters. A wide posterior's mean is a fast rate, so its delays are cheap."""
+        points = self.estimator.posterior.points
+        is_time = np.array([name == "t1" for name in self.estimator.model.parameters])
+        return np.where(is_time, 1 / (1 / points @ self.probability), points @ self.probability)
+
+    @cached_property
+    def power(self) -> float:
+        """The signal squared over its variance for one readout: what sets every measuring time."""
+        seen = [c.value**2 * c.brightness for c in self.estimator.contrasts.values() if c.seen]
+        return min(seen, default=_TYPICAL_POWER)
+
+    @cached_property
+    def time_left(self) -> float | None:
+        """Lab seconds to the precision, if widths go on falling as 1 / sqrt(time)."""
+        if self.settings.precision is None or not self.located:
+            return None
+        return self.elapsed * max((self.width / self.settings.precision) ** 2 - 1, 0.0)
+
+
+class Strategy(ABC):
+    """Chooses the next batch. Add one by writing `design` and listing it in `STRATEGIES`."""
+
+    #: False while a lack of contrast may only mean that the delays have been too short.
+    has_looked_everywhere = True
+
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._cycles: list[Cycle] = []
+        self._designed_for: Array | None = None
+        self._designed_at = 0.0
+        self._turn = 0
+
+    @abstractmethod
+    def design(self, known: Knowledge) -> Sequence[Cycle]:
+        """The cycles to play in turn: more than one only if the microwaves are retuned.
+
+        Where there are several, equal repetitions of each must give the wanted mix.
+        """
+
+    def aim(self, known: Knowledge) -> Array:
+        """Positive numbers that `design` depends on. It is called again when they have moved."""
+        return known.mean
+
+    def suggest(self, known: Knowledge) -> Batch:
+        batches = len(known.estimator.history)
+        if not self._cycles or (
+            (batches - self._turn) % len(self._cycles) == 0 and self._outdated(known)
+        ):
+            self._cycles = list(self.design(known))
+            self._designed_for, self._turn = self.aim(known), batches
+            self._designed_at = self._played(known)
+        cycle = self._cycles[(batches - self._turn) % len(self._cycles)]
+        return Batch(cycle, self.settings.repetitions or self._repetitions(known))
+
+    def _outdated(self, known: Knowledge) -> bool:
+        """The counts likelihood pools batches that share a cycle, so it pays to keep one."""
+        if self.settings.likelihood == "ratio":
+            return True
+        repetitions = (self._played(known) - self._designed_at) / sum(self._durations())
+        references = min(map(_references, self._cycles))
+        if repetitions * references * known.power / 2 < 0.9 * _ENOUGH_POWER:
+            return False
+        return bool(np.abs(np.log(self.aim(known) / self._designed_for)).max() > _RETHINK)
+
+    def _played(self, known: Knowledge) -> float:
+        return known.estimator.history.duration(self.settings.shot_overhead)
+
+    def _durations(self) -> list[float]:
+        return [Batch(cycle, 1).duration(self.settings.shot_overhead) for cycle in self._cycles]
+
+    def _repetitions(self, known: Knowledge) -> int:
+        """Long batches waste less on overhead; short ones adapt sooner and overshoot less."""
+        durations = self._durations()
+        overhead, elapsed = known.overhead * len(durations), known.elapsed
+        # Overshoot by half a batch and overhead per batch together are least at this length.
+        seconds = max(sqrt(2 * overhead * elapsed), 0.05 * elapsed, overhead)
+        if not known.located:
+            # Enough to learn roughly how far the signal has decayed at these delays.
+            least = min(shot.repeats for cycle in self._cycles for shot in cycle)
+            seconds = max(seconds, sum(durations) * _ENOUGH_POWER / known.power / least)
+            seconds = min(seconds, max(2 * elapsed, 4 * overhead, 1.0))
+        elif known.time_left is not None:
+            seconds = max(min(0.5 * known.time_left, 0.6 * elapsed), 0.5 * seconds)
+        if self.settings.likelihood == "ratio":  # keep its bias to that of the paper's R = 1e6
+            seconds = max(seconds, sum(durations) * 500 / known.power)
+        longest = self.settings.max_batch_time / max(durations)
+        return max(1, int(min(seconds / sum(durations), longest)))
+
+
+def _references(cycle: Cycle) -> float:
+    """Zero-delay readouts per signal in one repetition."""
+    zero = [shot for shot in cycle if not shot.delay] or list(cycle)
+    return sum(shot.repeats for shot in zero) / len({shot.signal for shot in zero})
+
+
+def drivable(signal: str, transitions: Sequence[int]) -> bool:
+    """Whether a signal needs no pi pulses but those on `transitions`."""
+    shot = Shot.of(signal, 0.0)
+    return {shot.prepare, shot.read} <= {0, *transitions}

@@ -1,0 +1,86 @@
+"""One simulated measurement at the level of counts: an agent against the paper's matrices."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..agent import Agent
+from ..inference import Estimate
+from ..physics import Array, Batch, Rates, Readout, photons_per_shot
+
+_SLICES = 4  # moments per batch at which drifting conditions are sampled
+
+#: The readout at a lab time in seconds.
+Conditions = Callable[[float], Readout]
+
+
+def heavy_drift(readout: Readout, rng: np.random.Generator) -> Conditions:
+    """Far more drift than a lab would put up with, over seconds to hours.
+
+    f0 and the contrast swing by 35 % and 30 %, alpha by 0.1, each eta up by 0.25, and a
+    background that grows with the delay by up to half of f0.
+    """
+    periods = np.exp(rng.uniform(np.log([[10.0], [300.0]]), np.log([[300.0], [1e4]]), (2, 6)))
+    phases = rng.uniform(0, 2 * np.pi, periods.shape)
+
+    def at(time: float) -> Readout:
+        f0, contrast, alpha, plus, minus, glow = np.sin(2 * np.pi * time / periods + phases).mean(0)
+        return replace(
+            readout,
+            f0=readout.f0 * (1 + 0.35 * f0),
+            contrast=min(readout.contrast * (1 + 0.3 * contrast), 1.0),
+            alpha=min(readout.alpha + 0.1 * alpha, 1.0),
+            eta_plus=min(readout.eta_plus + 0.125 * (1 + plus), 1.0),
+            eta_minus=min(readout.eta_minus + 0.125 * (1 + minus), 1.0),
+            background=lambda delay: readout.f0 * (1 + glow) / 4 * delay / (delay + 1e-4),
+        )
+
+    return at
+
+
+@dataclass(frozen=True)
+class Step:
+    """The state of a trial after a batch."""
+
+    batch: Batch
+    counts: Array
+    lab_time: float
+
+
+def simulate(
+    agent: Agent,
+    rates: Rates,
+    readout: Readout | None = None,
+    *,
+    drift: bool = False,
+    seed: int | np.random.SeedSequence = 0,
+) -> Iterator[Step]:
+    """Feed `agent` simulated counts, batch after batch, for as long as the caller iterates.
+
+    Time is booked with the agent's own `overhead` and `shot_overhead`.
+
+    >>> agent = Agent(precision="10%")
+    >>> step = next(s for s in simulate(agent, Rates("3/ms", "1/ms")) if agent.done)
+    >>> 2000 < agent.estimate.gamma_plus < 4000
+    True
+    """
+    rng = np.random.default_rng(seed)
+    readout = readout or Readout()
+    conditions = heavy_drift(readout, rng) if drift else None
+    shot_overhead, lab_time = agent.settings["shot_overhead"], 0.0
+    while True:
+        batch = agent.suggest()
+        duration = batch.duration(shot_overhead)
+        moments = lab_time + duration * (np.arange(_SLICES) + 0.5) / _SLICES
+        readouts = [conditions(moment) for moment in moments] if conditions else [readout]
+        photons = np.mean([photons_per_shot(batch.shots, rates, r) for r in readouts], axis=0)
+        counts = rng.poisson(photons * batch.readouts).astype(float)
+        agent.ingest(batch, counts)
+        lab_time += duration + agent.overhead
+        yield Step(batch, counts, lab_time)
+
+
+def combined_width(estimate: Estimate) -> float:
+    """The root of the summed relative variances: the paper's cost over sqrt(T)."""
+    return float(np.linalg.norm([sigma / mean for mean, sigma in estimate.measured.values()]))
