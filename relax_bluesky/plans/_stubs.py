@@ -144,4 +144,12 @@ class Stream:
         return {} if self._device is None else dict(self._device.read_configuration())
 
     def describe_configuration(self) -> dict[str, Any]:
-        return {} if self._device is None else dict(self._device.describe_configuration())
+        keys = {} if self._device is None else self._device.describe_configuration()
+        return {name: _with_valid_dtype(key) for name, key in keys.items()}
+
+
+def _with_valid_dtype(key: Mapping[str, Any]) -> dict[str, Any]:
+    """ophyd describes ``Signal(dtype=float)`` as "float64", where event-model demands "<f8"."""
+    if dtype := key.get("dtype_numpy"):
+        return {**key, "dtype_numpy": np.dtype(dtype).str if isinstance(dtype, str) else dtype}
+    return dict(key)
