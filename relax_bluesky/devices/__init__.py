@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._check import check_rig
     from ._config import RigConfig
     from ._instruments import Counter, Pulser, Source
     from ._load import load_rig, simulated_rig
@@ -25,12 +26,14 @@ __all__ = [
     "Source",
     "Steps",
     "Timing",
+    "check_rig",
     "compile_batch",
     "load_rig",
     "simulated_rig",
 ]
 
 _HOMES = {
+    "_check": ("check_rig",),
     "_config": ("RigConfig",),
     "_instruments": ("Counter", "Pulser", "Source"),
     "_load": ("load_rig", "simulated_rig"),

@@ -36,14 +36,11 @@ class Instrument(Device, ABC):
         """Connect, and return the model and serial number."""
 
     def close(self) -> None:
-        """Let go of the connection, even a broken or half-opened one."""
+        """Let go of the connection, even a broken or half-opened one. Outputs stay off."""
 
     @abstractmethod
     def off(self) -> None:
         """Stop at once, with every output off. Called in any state while connected."""
-
-    def stop(self, *, success: bool = False) -> None:
-        self.off()
 
 
 class Pulser(Instrument):
@@ -82,6 +79,9 @@ class Counter(Instrument):
     """Sums the photons in each gate of the cycle over all repetitions."""
 
     needs_sync = False
+    """Whether the pulser must mark the start of each cycle on its sync line."""
+    active_low: frozenset[str] = frozenset()
+    """The pulser's lines that are on when low, set by the rig: see if "gate" is among them."""
 
     @abstractmethod
     def arm(self, gates: int, repetitions: int, width: int) -> None:

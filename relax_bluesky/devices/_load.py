@@ -3,6 +3,7 @@
 import os
 import sys
 from importlib import import_module
+from itertools import combinations
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ..quantities import parse_choice, parse_quantity
 from ._config import InstrumentTable, RigConfig, read_rig_file
-from ._instruments import Counter, Instrument, Pulser, Source
+from ._instruments import Counter, Pulser, Source
 from ._rig import Rig
 from ._tables import validate
 from .sim._bench import Bench
@@ -18,7 +19,7 @@ from .sim._nv import resonances
 from .sim._positioners import SimulatedPositioner
 from .sim._twins import Twin
 
-DRIVERS: dict[type[Instrument], dict[str, str]] = {
+DRIVERS: dict[type, dict[str, str]] = {
     Pulser: {
         "simulated": ".sim._twins.SimulatedPulser",
         "pulsestreamer": ".drivers._pulsestreamer.PulseStreamer",
@@ -109,7 +110,7 @@ def simulated_rig(*, microwaves: str = "both", **simulator: Any) -> Rig:
 def _build(config: RigConfig, folder: Path | None) -> Rig:
     bench = None if config.simulator is None else Bench(config, config.simulator)
 
-    def make(kind: type[Instrument], table: InstrumentTable, key: str) -> Any:
+    def make(kind: type, table: InstrumentTable, key: str) -> Any:
         known = DRIVERS[kind]
         if table.driver not in known and "." not in table.driver:
             raise InputError(
@@ -126,7 +127,10 @@ def _build(config: RigConfig, folder: Path | None) -> Rig:
                 f"{key}.driver: either every instrument is simulated and the file has a "
                 "[simulator] table, or none is and it has none"
             )
-        own = validate(driver.Options, {**dict(table)}, key=key, typed=False)
+        keys = dict(table)
+        if kind is Source:
+            keys["max_power"] = f"{keys['max_power']!r}dBm"  # as typed, like the driver's own keys
+        own = validate(driver.Options, keys, key=key, typed=True)
         name = "rig_" + key.replace("sources.", "source_")
         instrument = driver(own, name=name, timeout=config.timeout)
         if isinstance(instrument, Twin) and bench is not None:
@@ -135,6 +139,7 @@ def _build(config: RigConfig, folder: Path | None) -> Rig:
 
     pulser = make(Pulser, config.pulser, "pulser")
     counter = make(Counter, config.counter, "counter")
+    counter.active_low = frozenset(config.pulser.active_low)
     sources = {key: make(Source, table, f"sources.{key}") for key, table in config.sources.items()}
     _check_instruments(config, pulser, counter, sources)
     for name, table in config.positioners.items():
@@ -154,6 +159,10 @@ def _check_instruments(
             raise InputError(f"pulser.channels.{line}: the pulser has channels 0 to {count - 1}")
     if counter.needs_sync and "sync" not in config.pulser.channels:
         raise InputError(f"pulser.channels.sync: the {config.counter.driver} counter needs it")
+    for one, other in combinations(config.sources, 2):
+        first, second = (config.sources[name].model_extra for name in (one, other))
+        if first and first == second:
+            raise InputError(f"sources.{other}: it is the same instrument as sources.{one}")
     for name, table in config.transitions.items():
         for key in ("frequency", "power"):
             try:

@@ -49,7 +49,6 @@ class Player:
         }
         self._open: set[str] = set()
         self._suspect: set[str] = set()  # lost while an output may have been on
-        self._tones: dict[str, tuple[float, float]] = {}
         self._loaded: tuple[Program, int] | None = None
 
     @contextmanager
@@ -90,7 +89,6 @@ class Player:
     def off(self) -> list[str]:
         """Switch off all that can be reached, and say what cannot."""
         self._loaded = None
-        self._tones.clear()
         problems = []
         for key, instrument in self.instruments.items():
             if key in self._open:
@@ -148,13 +146,10 @@ class Player:
     def play(self, program: Program, job: Job) -> NDArray[np.int64]:
         """One count for each shot of the program's batch."""
         self.connect()
-        for name, source in self._sources.items():
+        for name, tone in program.tones.items():  # every time: a source may have died since
             job.sleep()
-            tone = program.tones.get(name)
-            if tone is not None and tone != self._tones.get(name):
-                with self._using(f"sources.{name}"):
-                    source.emit(*tone)
-                self._tones[name] = tone
+            with self._using(f"sources.{name}"):
+                self._sources[name].emit(*tone)
         sequence = program.sequence
         counts = np.zeros(len(sequence.batch.shots), dtype=np.int64)
         for repetitions in self._goes(program):

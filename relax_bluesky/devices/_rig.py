@@ -68,6 +68,7 @@ class Rig(Device):
         self.probe = Prober(self, name="probe")
         self._make_positioners = positioners
         self._player = Player(pulser, counter, sources, config.timeout)
+        self.instruments = self._player.instruments
         self._worker = Worker(self._player.recover, patience=3 * config.timeout)
         self._batch: Batch | None = None
         self._program: tuple[Any, Program] | None = None
@@ -110,7 +111,7 @@ class Rig(Device):
         key = (batch, pi_times, tones)
         if self._program is None or self._program[0] != key:
             sequence = compile_batch(batch, self.config.timing, pi_times, self.pulser.limits)
-            steps = sequence.steps(self.config.pulser.channels, self.config.pulser.active_low)
+            steps = sequence.steps(self.pulser.options.channels, self.pulser.options.active_low)
             check_steps(steps, self.pulser.limits)
             self.pulser.check(steps)
             self._program = (key, Program(sequence, steps, tones))
@@ -169,7 +170,7 @@ class Rig(Device):
         readings = {
             f"rig_{name}": {"value": value, "timestamp": now} for name, value in self.config.timing
         }
-        for part in (*self.transitions.values(), *self._player.instruments.values()):
+        for part in self._parts():
             readings.update(part.read_configuration())
         return readings
 
@@ -178,15 +179,18 @@ class Rig(Device):
             f"rig_{name}": {"source": "rig file", "dtype": "number", "shape": [], "units": "s"}
             for name, _ in self.config.timing
         }
-        for part in (*self.transitions.values(), *self._player.instruments.values()):
+        for part in self._parts():
             keys.update(part.describe_configuration())
         return keys
 
-    def connect(self) -> dict[str, str]:
-        """Connect to every instrument, switch it off, and return what each says that it is."""
+    def _parts(self) -> list[Device]:
+        return [*self.transitions.values(), *self.instruments.values()]
+
+    def connect(self, *keys: str) -> dict[str, str]:
+        """Connect to the `instruments` named, or to all, with outputs off. Returns identities."""
         self.pause()
-        self._player.connect()
-        return {key: part.identity.get() for key, part in self._player.instruments.items()}
+        self._player.connect(*keys)
+        return {key: self.instruments[key].identity.get() for key in keys or self.instruments}
 
     def close(self) -> None:
         """Switch off and disconnect, so that another program can use the instruments."""

@@ -11,7 +11,7 @@ which polarises the spin for the very first shot, and no lag can push a readout 
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -101,7 +101,7 @@ class Sequence:
         return Steps(np.diff(times).tolist(), (levels ^ idle_level(channels, active_low)).tolist())
 
 
-def idle_level(channels: Mapping[str, int], active_low: Collection[str]) -> int:
+def idle_level(channels: Mapping[Any, int], active_low: Collection[str]) -> int:
     """The levels at which every line is off."""
     return sum({1 << channels[line] for line in active_low})
 

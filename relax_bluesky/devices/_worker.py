@@ -16,11 +16,10 @@ class Interrupted(Exception):
 
 
 class Job:
-    """What a running job knows: whether to go on."""
+    """One `set` or `trigger` under way."""
 
     def __init__(self) -> None:
         self.status = StatusBase()
-        self.ended = threading.Event()
         self.interrupted = threading.Event()
 
     def sleep(self, seconds: float = 0.0) -> None:
@@ -38,59 +37,67 @@ class Job:
 
 
 class Worker:
-    """Gives each job a thread and a time limit. `recover` makes things safe after a failure."""
+    """Gives each job a thread and a time limit. `recover` makes things safe after a failure.
+
+    `patience` is how long to wait for a call that is under way before acting behind its back.
+    """
 
     def __init__(self, recover: Callable[[Exception], Exception], patience: float) -> None:
         self._recover = recover
         self._patience = patience
-        self._job: Job | None = None
-        self._pending: set[Job] = set()
+        self._busy = threading.Lock()
+        self._jobs: set[Job] = set()
+        self._hung = False
 
     def start(self, work: Callable[[Job], None], limit: float) -> StatusBase:
-        """Do `work` once the job before it has ended."""
-        before, job = self._job, Job()
-        self._job = job
-
-        def fail(error: Exception) -> None:
-            if not job.interrupted.is_set():
-                job.interrupted.set()
-                job.finish(self._recover(error))
-
-        def run() -> None:
-            late = InstrumentError(f"an instrument has hung: no answer in {format_time(limit)}")
-            watchdog = threading.Timer(limit, fail, [late])
-            watchdog.daemon = True
-            try:
-                if before is not None and not before.ended.wait(self._patience):
-                    raise InstrumentError("an instrument is still busy with an earlier call")
-                watchdog.start()
-                job.sleep()
-                work(job)
-            except Exception as error:
-                fail(error)
-            finally:
-                watchdog.cancel()
-                job.ended.set()
-            if not job.interrupted.is_set():
-                job.finish(None)
-
-        def forget(_: StatusBase) -> None:
-            self._pending.discard(job)
-
-        self._pending.add(job)
-        job.status.add_callback(forget)
-        threading.Thread(target=run, name="relax-bluesky rig", daemon=True).start()
+        """Do `work` when the instruments are free, and give up after `limit` seconds."""
+        job = Job()
+        self._jobs.add(job)
+        job.status.add_callback(lambda _: self._jobs.discard(job))
+        threading.Thread(target=self._run, args=(job, work, limit), daemon=True).start()
         return job.status
+
+    def _run(self, job: Job, work: Callable[[Job], None], limit: float) -> None:
+        if not self._busy.acquire(timeout=self._patience):
+            job.finish(InstrumentError("the instruments are still busy with an earlier call"))
+            return
+        watchdog = threading.Timer(min(limit, threading.TIMEOUT_MAX), self._give_up, [job, limit])
+        watchdog.daemon = True
+        watchdog.start()
+        failure = None
+        try:
+            job.sleep()
+            work(job)
+        except Exception as error:
+            watchdog.cancel()
+            failure = None if job.interrupted.is_set() else self._recover(error)
+        finally:
+            watchdog.cancel()
+            if self._hung:  # the call has returned at last, and may have switched something on
+                self._hung = False
+                self._recover(Interrupted())
+            self._busy.release()
+        if not job.interrupted.is_set():
+            job.finish(failure)
+
+    def _give_up(self, job: Job, limit: float) -> None:
+        self._hung = True
+        job.interrupted.set()
+        job.finish(self._recover(InstrumentError(f"a driver has hung for {format_time(limit)}")))
 
     def interrupt(self, then: Callable[[], object], error: Exception | None = None) -> None:
         """End every job, call `then`, and complete their statuses, as failed if `error`."""
-        jobs = [job for job in self._pending.copy() if not job.interrupted.is_set()]
-        for job in jobs:
-            job.interrupted.set()
+        jobs, free = [job for job in self._jobs.copy() if not job.interrupted.is_set()], False
         try:
-            if self._job is not None:
-                self._job.ended.wait(self._patience)
-            then()
-        finally:
             for job in jobs:
-                job.finish(error)
+                job.interrupted.set()
+            free = self._busy.acquire(timeout=0 if self._hung else self._patience)
+        finally:  # even on a second Ctrl-C
+            self._hung = not free
+            try:
+                then()
+            finally:
+                if free:
+                    self._busy.release()
+                for job in jobs:
+                    job.finish(error)

@@ -57,7 +57,7 @@ def photons_per_gate(
     kinds, kind = np.unique(cycle.seconds + 1j * code, return_inverse=True)
     example = np.zeros(len(kinds), dtype=int)
     example[kind] = np.arange(len(kind))
-    distinct = Stretches(*(np.append(column[example], column.dtype.type(0)) for column in cycle))
+    distinct = Stretches._make(np.pad(np.take(column, example), (0, 1)) for column in cycle)
     change = _evolution(distinct, np.append(ready[example], 0), tones, conditions)
     glow = _fluorescence(distinct, conditions)
 
@@ -78,8 +78,8 @@ def photons_per_gate(
 
     seen = np.flatnonzero(cycle.gate & cycle.light)
     stray = background(dark_for[seen]) * cycle.seconds[seen] / REFERENCE_GATE
-    stray = np.bincount(np.searchsorted(closes, seen) % len(closes), stray, len(closes))
-    return np.maximum(photons.mean(axis=0) + stray * conditions["background"].mean(), 0)
+    strays = np.bincount(np.searchsorted(closes, seen) % len(closes), stray, len(closes))
+    return np.maximum(photons.mean(axis=0) + strays * conditions["background"].mean(), 0)
 
 
 def _dark_before(cycle: Stretches) -> Array:

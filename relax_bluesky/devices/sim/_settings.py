@@ -38,9 +38,9 @@ class RateCurve(Table):
     def __call__(self, field: float, time: float) -> float:
         if self.time is not None:
             return self.rate[max(int(np.searchsorted(self.time, time, "right")) - 1, 0)]
-        rates = np.array(self.rate)
-        nearest = rates[np.abs(np.subtract(self.field, field)).argmin()]  # exact at the points
-        return float(nearest * np.exp(np.interp(field, self.field, np.log(rates / nearest))))
+        rates, fields = np.array(self.rate), np.array(self.field)
+        nearest = rates[np.abs(fields - field).argmin()]  # exact at the points
+        return float(nearest * np.exp(np.interp(field, fields, np.log(rates / nearest))))
 
 
 def _or_function(value: Any, number: ValidatorFunctionWrapHandler) -> Any:

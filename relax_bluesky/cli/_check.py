@@ -1,0 +1,31 @@
+"""``relax-bluesky check``: test a rig file and its instruments."""
+
+import argparse
+import json
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--rig", required=True, metavar="FILE", help="the rig file")
+    parser.add_argument(
+        "--offline",
+        action="store_true",
+        help="only validate the file and compile a sequence; otherwise the laser is switched on",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    from ..devices import check_rig, load_rig
+
+    rig, findings = load_rig(args.rig), []
+    for finding in check_rig(rig, offline=args.offline):
+        findings.append(finding)
+        if not args.json:
+            verdict = "ok" if finding.ok else "PROBLEM"
+            print(f"{verdict:8}{finding.name:16}{finding.detail}", flush=True)
+    ok = all(finding.ok for finding in findings)
+    if args.json:
+        checks = [finding._asdict() for finding in findings]
+        print(json.dumps({"rig": rig.config.name, "ok": ok, "checks": checks}))
+    elif ok:
+        print("The rig file is valid." if args.offline else "The rig is ready.")
+    return 0 if ok else 1
