@@ -45,7 +45,7 @@ def check_rig(rig: Rig, *, offline: bool = False) -> Iterator[Finding]:
         if all(finding.ok for finding in connections):
             yield from _signals(rig)
     except InstrumentError as error:
-        yield Finding("playing", False, str(error))
+        yield Finding("gates" if " gates " in str(error) else "playing", False, str(error))
     finally:
         rig.close()
 

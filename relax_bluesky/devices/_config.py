@@ -9,7 +9,7 @@ from pydantic import ConfigDict, Field, model_validator
 
 from ..errors import InputError
 from ._sequence import Timing
-from ._tables import Frequency, Power, Table, Time, Whole
+from ._tables import Brief, Frequency, Power, Table, Time, Whole
 from .sim._settings import Simulator
 
 VERSION = 1
@@ -37,7 +37,7 @@ class TransitionTable(Table):
     source: str
     frequency: Frequency
     power: Power
-    pi_time: Time
+    pi_time: Brief
 
 
 class PositionerTable(Table):
@@ -55,7 +55,7 @@ class RigConfig(Table):
 
     version: Literal[1]
     name: str = "rig"
-    timeout: Time = 10.0
+    timeout: Annotated[Time, Field(le=3600)] = 10.0
     timing: Timing = Field(default_factory=Timing)
     pulser: PulserTable
     counter: InstrumentTable

@@ -14,7 +14,7 @@ from ..errors import InputError, InstrumentError
 from ..quantities import format_time
 from ._instruments import Counter, Instrument, Pulser, Source
 from ._sequence import Sequence, Steps
-from ._worker import Job
+from ._worker import Job, Returned
 
 log = logging.getLogger("relax_bluesky.devices")
 _POLL = 0.01  # s
@@ -111,12 +111,13 @@ class Player:
         problems = self.off()
         for key in list(self._open):
             self._drop(key)
-        if not problems:
-            atexit.unregister(self.close)
+        atexit.unregister(self.close)
         return problems
 
     def recover(self, error: Exception) -> Exception:
         """After `error`, make things safe and start afresh. Returns the error to report."""
+        if isinstance(error, Returned):
+            self._suspect.update(self.instruments)
         problems = self.close()
         if not problems and isinstance(error, InputError | InstrumentError):
             return error

@@ -58,6 +58,10 @@ class Prober(Device):
         if not isinstance(probe, Probe):
             raise InputError(f"rig.probe is set to a Probe, not to {probe!r}")
         state, changes = probe.transition, dict[str, Any]()
+        if state != 0 and state not in self._rig.transitions:
+            self._rig.compile(Batch([Shot(0, state, 0.0)], 1))  # says what is wrong with it
+        if state == 0 and (probe.frequency, probe.duration, probe.power) != (None, None, None):
+            raise InputError("a Probe with a frequency, duration or power needs a transition")
         if probe.duration is not None:
             if parse_positive(probe.duration, "time", "duration", or_zero=True) == 0:
                 state = 0

@@ -11,16 +11,16 @@ which polarises the spin for the very first shot, and no lag can push a readout 
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from pydantic import model_validator
+from pydantic import Field, model_validator
 
 from ..errors import InputError
 from ..physics import Batch
 from ..quantities import format_time, parse_positive
-from ._tables import Table, Time, Wait
+from ._tables import Brief, Lag, Table, Time
 
 TRANSITIONS = {1: "plus", -1: "minus"}
 _SYNC = 50  # ns: the sync pulse, and the pause between the last gate and the cycle's end
@@ -30,13 +30,13 @@ _LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
 class Timing(Table):
     """The fixed times of a shot, and how late the light and the microwaves follow their lines."""
 
-    laser: Time = 2.8e-6
-    gate: Time = 400e-9
-    deshelving: Time = 1e-6
-    pulse_gap: Time = 20e-9
-    guard: Time = 20e-9
-    laser_lag: Wait = 0.0
-    microwave_lag: Wait = 0.0
+    laser: Annotated[Time, Field(le=0.1)] = 2.8e-6
+    gate: Brief = 400e-9
+    deshelving: Brief = 1e-6
+    pulse_gap: Brief = 20e-9
+    guard: Brief = 20e-9
+    laser_lag: Lag = 0.0
+    microwave_lag: Lag = 0.0
 
     @model_validator(mode="after")
     def _fits(self) -> Self:

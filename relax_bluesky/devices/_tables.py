@@ -4,10 +4,18 @@ from collections.abc import Mapping
 from difflib import get_close_matches
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, ValidationInfo
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+)
 
 from ..errors import InputError
-from ..quantities import parse_positive, parse_quantity
+from ..quantities import format_time, parse_positive, parse_quantity
 
 
 class Table(BaseModel):
@@ -30,8 +38,17 @@ def quantity(kind: str, sign: str = "positive") -> BeforeValidator:
     return BeforeValidator(read)
 
 
+def at_most_1_ms(seconds: float) -> float:
+    """Refuse a time that is far too long for a part of a shot: its unit must be wrong."""
+    if seconds > 1e-3:
+        raise InputError(f"it must be at most 1 ms, not {format_time(seconds)}")
+    return seconds
+
+
 Time = Annotated[float, quantity("time")]
 Wait = Annotated[float, quantity("time", "not negative")]
+Brief = Annotated[Time, AfterValidator(at_most_1_ms)]
+Lag = Annotated[Wait, AfterValidator(at_most_1_ms)]
 Frequency = Annotated[float, quantity("frequency")]
 Power = Annotated[float, quantity("power", "any")]
 Fraction = Annotated[float, quantity("fraction", "not negative"), Field(le=1)]

@@ -10,15 +10,16 @@ from ..errors import InputError
 from ..quantities import parse_positive, parse_quantity
 from ._config import TransitionTable
 from ._instruments import Source
+from ._tables import at_most_1_ms
 
 
 class Setting(Signal):
     """A quantity kept in memory. It takes an SI number or text with a unit, and checks it."""
 
     def __init__(self, *, quantity: str, unit: str, **kwargs: Any) -> None:
-        super().__init__(value=0.0, dtype=float, **kwargs)
+        super().__init__(value=0.0, **kwargs)
         self._quantity, self._unit = quantity, unit
-        self.check: Callable[[float], None] = lambda value: None
+        self.check: Callable[[float], object] = lambda value: None
 
     def check_value(self, value: float | str) -> float:
         parse = parse_quantity if self._quantity == "power" else parse_positive
@@ -39,11 +40,8 @@ class Setting(Signal):
         return status
 
     def describe(self) -> dict[str, Any]:
-        return {self.name: {**super().describe()[self.name], "units": self._unit}}
-
-    @property
-    def source_name(self) -> str:
-        return f"rig:{self.name}"
+        kind = {"dtype": "number", "dtype_numpy": "<f8", "shape": []}
+        return {self.name: {"source": f"rig:{self.name}", **kind, "units": self._unit}}
 
 
 class Transition(Device):
@@ -58,6 +56,7 @@ class Transition(Device):
         self.source_key, self.source = table.source, source
         self.frequency.check = source.check_frequency
         self.power.check = source.check_power
+        self.pi_time.check = at_most_1_ms
         self.frequency.put(table.frequency)
         self.power.put(table.power)
         self.pi_time.put(table.pi_time)

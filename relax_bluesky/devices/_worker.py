@@ -15,6 +15,10 @@ class Interrupted(Exception):
     """The job was told to end."""
 
 
+class Returned(Exception):
+    """A call that was given up has returned after all, and may have switched something on."""
+
+
 class Job:
     """One `set` or `trigger` under way."""
 
@@ -73,9 +77,9 @@ class Worker:
             failure = None if job.interrupted.is_set() else self._recover(error)
         finally:
             watchdog.cancel()
-            if self._hung:  # the call has returned at last, and may have switched something on
+            if self._hung:
                 self._hung = False
-                self._recover(Interrupted())
+                self._recover(Returned())
             self._busy.release()
         if not job.interrupted.is_set():
             job.finish(failure)

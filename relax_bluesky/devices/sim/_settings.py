@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from .._tables import Fraction, Frequency, Table, Time, Wait, Whole, quantity, validate
+from .._tables import Fraction, Frequency, Lag, Table, Time, Wait, Whole, quantity, validate
 
 _Field = Annotated[float, quantity("field", "any")]
 
@@ -101,8 +101,8 @@ class Simulator(Table):
     background_time: Wait = 0.0
     field: _Field = 0.028
     rabi_frequency: Frequency = 6.25e6
-    laser_lag: Wait | None = None
-    microwave_lag: Wait | None = None
+    laser_lag: Lag | None = None
+    microwave_lag: Lag | None = None
     overhead: Wait = 1.0
     probe_overhead: Wait = 0.1
     real_time: Fraction = 0.0
