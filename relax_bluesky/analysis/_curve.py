@@ -22,9 +22,9 @@ _SWEPT = {  # the likeliest names first
 _ERROR = re.compile(
     r"err|sigma|\u03c3|uncert|\u00b1|\+/?-|fehler|std|deviation|noise|\b(s\.?e\.?m?|sd|ste|dy)\b"
 )
-_REFERENCE = re.compile(r"\b(ref|norm)")
+_SECOND = re.compile(r"\b(ref|norm)|(signal|error) ?2")
 _NOT_A_TRACE = re.compile(
-    r"^(#|n|no\.?|nr\.?|i|id|idx|row|point|step|unnamed.*)$"
+    r"^(#|no\.?|nr\.?|id|idx|row|point|step|unnamed.*)$"
     r"|\b(index|fit|fitted|residuals?|temp|temperature|sweeps?|repetitions?|runs?|timestamp)\b"
 )
 _ROLES = ("delay", "duration", "frequency", "signal", "error", "skip")
@@ -85,7 +85,7 @@ def curve_from_table(
         raise InputError(f"{table.source} has no row with a value in every column")
     warnings = []
     if not complete.all():
-        lines = [str(table.lines[row]) for row in np.flatnonzero(~complete)]
+        lines = [str(table.lines[row]) for row in np.flatnonzero(~complete).tolist()]
         listed = ", ".join(lines[:5]) + (f" and {len(lines) - 5} more" if lines[5:] else "")
         warnings.append(f"rows with a missing value were left out: line {listed}")
     return Curve(
@@ -122,7 +122,11 @@ def _find_roles(table: Table, kind: str) -> tuple[int, list[int], list[int]]:
     numeric = [column for column in range(len(words)) if table.is_numeric(column)]
     named = any(words)
     if named:  # a spreadsheet's or a data frame's row numbers
-        numeric = [c for c in numeric if words[c] or not _counts_rows(table.columns[c])]
+        numeric = [
+            c
+            for c in numeric
+            if words[c] not in ("", "i", "n") or not _counts_rows(table.columns[c])
+        ]
     swept = _find_swept(table, kind, numeric, words)
     others = [
         column
@@ -143,7 +147,7 @@ def _find_roles(table: Table, kind: str) -> tuple[int, list[int], list[int]]:
     if len(signals) == 2 and len({words[column] for column in signals} - {""}) < 2:
         raise _unclear(table, kind, f"{table.label(signals[1])} may be a second trace or an error")
     for group in (signals, sigmas):
-        group.sort(key=lambda column: bool(_REFERENCE.search(words[column])))
+        group.sort(key=lambda column: bool(_SECOND.search(words[column])))
     return swept, signals, sigmas
 
 

@@ -238,13 +238,14 @@ def _find_start(lines: list[str], delimiter: str) -> int | None:
 
 def _find_header(preamble: Sequence[str], delimiter: str, width: int) -> list[str]:
     """The last line above the rows that names their columns, joined to a line of units."""
-    plain, commented = [], []
+    plain: list[list[str]] = []
+    commented: list[list[str]] = []
     for line in preamble:
         text = line.strip(" ").lstrip("#%/") if _is_comment(line) else line
         cells = _split_header(text, delimiter, width)
         if _is_comment(line) and cells[:1] == [""] and len(cells) == width:
             cells[0] = "#"
-        if sum(map(bool, cells)) >= 1 and not any(map(is_number, cells)):
+        if not all(map(is_missing, cells)) and not any(map(is_number, cells)):
             (commented if _is_comment(line) else plain).append(cells)
     if len(plain) >= 2 and len(plain[-2]) >= width and any(map(_is_bare_unit, plain[-1])):
         pairs = zip_longest(plain[-2], plain[-1], fillvalue="")

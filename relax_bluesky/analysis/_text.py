@@ -24,7 +24,7 @@ _BINARY = {
     b"\x93NUMPY": "a NumPy array",
     b"\x1f\x8b": "compressed",
 }
-_LOOKALIKES = {
+_LOOKALIKES: dict[str, str | int | None] = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", ""),
     **dict.fromkeys("\u2212\u2013", "-"),
     **dict.fromkeys("\u03bc\u039c", "\u00b5"),

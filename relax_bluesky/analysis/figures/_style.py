@@ -9,7 +9,10 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
@@ -40,9 +43,10 @@ _STYLE: dict[Any, Any] = {
     "axes.linewidth": 0.6,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.formatter.useoffset": False,
     "figure.titlesize": 9,
+    "figure.constrained_layout.w_pad": 0.06,
     "legend.fontsize": 7,
     "legend.frameon": False,
     "legend.handletextpad": 0.4,
@@ -87,6 +91,11 @@ def series(parameter: str) -> dict[str, Any]:
     return {"label": label, "color": PALETTE[index], "marker": MARKERS[index]}
 
 
+def signal_label(signal: str) -> str:
+    """A signal such as "+0", typeset as in the paper."""
+    return "$S_{" + "".join(f"{{{symbol}}}" for symbol in signal) + "}$"
+
+
 def axis_unit(kind: str, values: ArrayLike) -> tuple[str, float]:
     """The unit that suits SI `values`, and its size. `kind` is time, lab time, rate or frequency.
 
@@ -98,6 +107,33 @@ def axis_unit(kind: str, values: ArrayLike) -> tuple[str, float]:
     least = {"rate": 0.1, "lab time": 3.0}.get(kind, 1.0)
     units = _UNITS[kind]
     return next((unit for unit in reversed(units) if largest >= least * unit[1]), units[0])
+
+
+def log_axis(axes: Axes, which: str, most: int = 6) -> None:
+    """Make the "x" or "y" axis logarithmic, with plain numbers and about `most` of them."""
+    axes.set(**{f"{which}scale": "log"})
+    axis = getattr(axes, f"{which}axis")
+    low, high = axis.get_view_interval()
+    decades = np.log10(high / low)
+    steps = (1, 2, 5) if 3 * decades <= most + 1 else (1, 3) if 2 * decades <= most + 1 else (1,)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=most + 3))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick_label(value)))
+    axis.set_minor_formatter(NullFormatter())
+    if decades > 3.5:
+        axis.set_minor_locator(NullLocator())
+
+
+def _tick_label(value: float) -> str:
+    if 1e-3 <= value < 1e5:
+        return f"{value:g}"
+    digit, exponent = f"{value:.0e}".split("e")
+    return "$" + rf"{digit}\times" * (digit != "1") + f"10^{{{int(exponent)}}}$"
+
+
+def note(axes: Axes, text: str) -> None:
+    """Say why a panel is empty."""
+    axes.text(0.5, 0.5, text, ha="center", va="center", color="0.4", transform=axes.transAxes)
+    axes.tick_params(left=False, labelleft=False, bottom=False, labelbottom=False)
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> None:

@@ -1,0 +1,84 @@
+"""The estimator as a plain Bluesky callback."""
+
+import logging
+import threading
+from typing import Any
+
+from ..agent import Agent
+from ..documents import Document
+from ..errors import InputError
+from ..inference import Estimate
+from ._analysis import Analysis, of_record
+from ._record import FIT_SETTINGS
+from ._replay import Replay
+from ._runs import Collector, Run, record_of
+
+logger = logging.getLogger("relax_bluesky")
+
+
+class LiveEstimate:
+    """A callback that analyses the latest relaxometry run among the documents that it is given.
+
+    `changes` (model, likelihood, prior, rate_bounds, stretch) replace the run's own settings, so a
+    second model can follow a live run. If a run resumes one that this callback has not seen, the
+    earlier batches come from `store`. A call only takes note of the document, and never raises:
+    the work is done, and any error raised, when `estimate` or `analysis` is read.
+
+    >>> live = LiveEstimate(model="three-rate")
+    >>> live("start", {"uid": "1", "plan_name": "count"})
+    >>> live.estimate is None
+    True
+    """
+
+    def __init__(self, *, store: Any = None, **changes: Any) -> None:
+        for name in set(changes) - set(FIT_SETTINGS):
+            raise InputError(f"unknown setting {name!r}; choose from {', '.join(FIT_SETTINGS)}")
+        Agent.for_reanalysis({}, **changes)  # refuses a bad value now, not in mid-run
+        self._store, self._changes = store, changes
+        self._collector = Collector()
+        self._run: Run | None = None
+        self._error: Exception | None = None
+        self._replayed: tuple[Run, Replay] | None = None
+        self._receiving, self._working = threading.Lock(), threading.Lock()
+
+    def __call__(self, name: str, document: Document) -> None:
+        with self._receiving:
+            try:
+                run = self._collector.add(name, document)
+                if run is not None and name == "start":
+                    self._run, self._error = run, None
+                    self._collector.keep_only(self._collector.chain(run))
+            except Exception as error:
+                if self._error is None:
+                    logger.warning("cannot use a %s document: %s", name, error)
+                self._error = error
+
+    @property
+    def estimate(self) -> Estimate | None:
+        """The estimate from the batches so far, or None before a run has started."""
+        analysis = self.analysis
+        return analysis.estimate if analysis else None
+
+    @property
+    def analysis(self) -> Analysis | None:
+        """All that `analyze` would say of the run so far, or None before one has started."""
+        return self._analyse(with_progress=False)
+
+    def _analyse(self, with_progress: bool) -> Analysis | None:
+        with self._working:
+            with self._receiving:
+                if self._error is not None:
+                    raise InputError(f"a document could not be used: {self._error}")
+                if (run := self._run) is None:
+                    return None
+                fresh = self._replayed is None or self._replayed[0] is not run
+                record = record_of(self._collector.chain(run, self._store if fresh else None))
+            if fresh:
+                self._replayed = run, Replay(record.settings, self._changes)
+            assert self._replayed is not None
+            replay = self._replayed[1]
+            progress = replay.progress(record) if with_progress else None
+            analysis = of_record(record, replay)
+            if progress:
+                vars(analysis)["progress"] = progress
+            return analysis

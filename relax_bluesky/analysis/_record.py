@@ -1,0 +1,132 @@
+"""What every source of counts is turned into before it is analysed."""
+
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+from ..documents import Recorded
+from ..errors import InputError
+from ..quantities import parse_whole
+
+#: The agent's settings that a result depends on. The others only chose what to measure.
+FIT_SETTINGS = ("model", "likelihood", "prior", "stretch", "rate_bounds", "dead_time")
+
+
+@dataclass(frozen=True)
+class Record:
+    """Batches with their `numbers` in the source, and the agent `settings` that they came with.
+
+    Where no lab time was recorded, `timed` is False and the batches carry their playing time.
+    `starts` are the start documents of the runs, and `warnings` tell of anything left out.
+    """
+
+    source: str
+    batches: Sequence[Recorded]
+    numbers: Sequence[int]
+    settings: dict[str, Any]
+    timed: bool = True
+    starts: tuple[dict[str, Any], ...] = ()
+    stop_reason: str | None = None
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def durations(self) -> list[float]:
+        ends = [recorded.lab_time for recorded in self.batches]
+        return [end - begin for begin, end in zip([0.0, *ends], ends, strict=False)]
+
+
+def one_after_another(batches: Iterable[Recorded], durations: Iterable[float]) -> list[Recorded]:
+    """The batches, with lab times as if nothing else had been played."""
+    ends = accumulate(durations)
+    return [recorded._replace(lab_time=end) for recorded, end in zip(batches, ends, strict=True)]
+
+
+def select(record: Record, wanted: str | Iterable[int]) -> Record:
+    """The part of a record with these batch numbers, given as a list or like ``"1-4,7,10-"``."""
+    spans = _spans(wanted)
+    first, last = min(record.numbers, default=0), max(record.numbers, default=0)
+    for low, high in spans:
+        if low < first or max(low, high or 0) > last:
+            missing = low if low < first or low > last else high
+            raise InputError(f"there is no batch {missing}: {record.source} has {first} to {last}")
+    chosen = {n for low, high in spans for n in range(low, (last if high is None else high) + 1)}
+    rows = [row for row, number in enumerate(record.numbers) if number in chosen]
+    durations = record.durations
+    batches = one_after_another((record.batches[n] for n in rows), (durations[n] for n in rows))
+    return replace(record, batches=batches, numbers=[record.numbers[n] for n in rows])
+
+
+def _spans(wanted: str | Iterable[int]) -> list[tuple[int, int | None]]:
+    hint = f"batches: cannot read {wanted!r}; write it like 5-20, 5- or 1-4,7, counting from 1"
+    if not isinstance(wanted, str):
+        if not isinstance(wanted, Iterable):
+            raise InputError(hint)
+        numbers = [parse_whole(number, "a batch's number", minimum=0) for number in wanted]
+        return [(number, number) for number in numbers]
+    spans: list[tuple[int, int | None]] = []
+    for part in wanted.replace(" ", "").split(","):
+        match = re.fullmatch(r"(\d{1,9})(-(\d{1,9})?)?", part, re.ASCII)
+        if not match or (match[3] and int(match[3]) < int(match[1])):
+            raise InputError(hint)
+        low = int(match[1])
+        spans.append((low, int(match[3]) if match[3] else None if match[2] else low))
+    return spans
+
+
+def combine(records: Sequence[Record], changes: dict[str, Any]) -> Record:
+    """Several records as one. A batch that is in two, as after resuming, is counted once."""
+    if len(records) == 1:
+        return records[0]
+    batches, durations = [], []
+    warnings = [warning for record in records for warning in record.warnings]
+    seen: set[bytes] = set()
+    for record in records:
+        keys = [_fingerprint(record, row) for row in range(len(record.batches))]
+        fresh = [row for row, key in enumerate(keys) if key not in seen]
+        if len(fresh) < len(keys):
+            warnings.append(
+                f"{len(keys) - len(fresh)} batches of {record.source} are in an earlier source "
+                "too, and were counted once"
+            )
+        own = record.durations
+        batches += [record.batches[row] for row in fresh]
+        durations += [own[row] for row in fresh]
+        seen.update(keys)
+    reasons = [record.stop_reason for record in records]
+    return Record(
+        " + ".join(record.source for record in records),
+        one_after_another(batches, durations),
+        range(1, len(batches) + 1),
+        _common_settings(records, changes),
+        all(record.timed for record in records),
+        tuple({start["uid"]: start for record in records for start in record.starts}.values()),
+        next((reason for reason in reasons if reason in ("unfinished", "running")), reasons[-1]),
+        tuple(warnings),
+    )
+
+
+def _fingerprint(record: Record, row: int) -> bytes:
+    batch, counts, _ = record.batches[row]
+    shots = sorted(
+        (shot.delay, shot.prepare, shot.read, shot.repeats * batch.repetitions, count)
+        for shot, count in zip(batch.shots, counts.tolist(), strict=True)
+    )
+    # A few small counts can be the same by chance, so they must also be of the same source.
+    distinctive = len(shots) > 2 and counts.min() >= 20
+    return repr(shots if distinctive else (record.source, row, shots)).encode()
+
+
+def _common_settings(records: Sequence[Record], changes: dict[str, Any]) -> dict[str, Any]:
+    known = [record.settings for record in records if record.settings]
+    for name in ("model", "likelihood", "prior", "stretch", "rate_bounds"):
+        values = {str(settings.get(name)) for settings in known}
+        settled = name in changes or (name == "stretch" and "model" in changes)
+        if len(values) > 1 and not settled:
+            listed, option = " and ".join(sorted(values)), name.replace("_", "-")
+            raise InputError(f"the runs differ in {name} ({listed}); choose one with --{option}")
+    common = dict(known[-1]) if known else {}
+    if times := [settings["dead_time"] for settings in known if "dead_time" in settings]:
+        common["dead_time"] = max(times)
+    return common

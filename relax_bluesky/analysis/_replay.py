@@ -1,0 +1,52 @@
+"""Feeding recorded batches to an agent."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ..agent import Agent
+from ..errors import InputError
+from ..inference import Estimate
+from ._record import Record
+
+_GROWTH = 1.2  # from one checkpoint to the next, so that all together cost in proportion to the run
+
+
+class Replay:
+    """An agent that catches up with a record, which may grow between calls."""
+
+    def __init__(self, settings: Mapping[str, Any], changes: Mapping[str, Any]) -> None:
+        self.agent = Agent.for_reanalysis(settings, **changes)
+        self._checkpoints: list[tuple[int, Estimate]] = []
+        self._fed = 0
+
+    def estimate(self, record: Record) -> Estimate:
+        """The checked result of all the record's batches, with the record's own warnings."""
+        self._feed(record, len(record.batches))
+        estimate = self.agent.review()
+
+        def renumber(match: re.Match[str]) -> str:
+            return f"batch {record.numbers[int(match[1]) - 1]}"
+
+        warnings = (re.sub(r"\bbatch (\d+)", renumber, text) for text in estimate.warnings)
+        return replace(estimate, warnings=(*warnings, *record.warnings))
+
+    def progress(self, record: Record) -> list[tuple[int, Estimate]]:
+        """Estimates after so many batches: all the first few, fewer later, and the last."""
+        while True:
+            done = self._checkpoints[-1][0] if self._checkpoints else 0
+            count = max(done + 1, int(done * _GROWTH), self._fed)
+            if count >= len(record.batches):
+                return [*self._checkpoints, (len(record.batches), self.estimate(record))]
+            self._feed(record, count)
+            self._checkpoints.append((count, self.agent.review()))
+
+    def _feed(self, record: Record, count: int) -> None:
+        for batch, counts, _ in record.batches[self._fed : count]:
+            try:
+                self.agent.ingest(batch, counts)
+            except InputError as error:
+                where = f"{record.source}, batch {record.numbers[self._fed]}"
+                raise InputError(f"{where}: {error}") from None
+            self._fed += 1

@@ -1,0 +1,138 @@
+"""From Bluesky documents, wherever they are kept, to a record of each measurement."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from ..documents import (
+    COUNTS,
+    KEY,
+    RESULT,
+    Document,
+    Recorded,
+    Streams,
+    decode_batch,
+    read_start,
+)
+from ..errors import InputError
+from ._record import Record, one_after_another
+
+
+@dataclass
+class Run:
+    """One run's own batches, by their numbers, as far as its documents have come."""
+
+    start: dict[str, Any]
+    batches: dict[int, Recorded] = field(default_factory=dict)
+    stop_reason: str = "unfinished"
+    streams: Streams = field(default_factory=Streams)
+
+    @property
+    def uid(self) -> str:
+        return self.start["uid"]
+
+    @property
+    def resumes(self) -> str | None:
+        return self.start[KEY].get("resumes")
+
+
+class Collector:
+    """Takes documents in order, and keeps the counts of each relaxometry run among them."""
+
+    def __init__(self) -> None:
+        self.runs: dict[str, Run] = {}
+        self.foreign: dict[str, Any] | None = None
+        self._run_of: dict[str, Run] = {}  # by descriptor
+
+    def add(self, name: str, document: Document) -> Run | None:
+        """Take in a document. Returns its run, if it is one of ours."""
+        run = None
+        if name == "start" and KEY not in document:
+            self.foreign = dict(document)
+        elif name == "start":
+            read_start(document)
+            run = self.runs.setdefault(document["uid"], Run(dict(document)))
+        elif name in ("descriptor", "stop"):
+            run = self.runs.get(document.get("run_start", ""))
+            if run and name == "descriptor":
+                self._run_of[document["uid"]] = run
+        elif name in ("event", "event_page"):
+            run = self._run_of.get(document["descriptor"])
+        for stream, data in run.streams.rows(name, document) if run else ():
+            assert run is not None
+            if stream == COUNTS:
+                recorded = Recorded(*decode_batch(data), float(data["lab_time"]))
+                run.batches[int(data["batch"])] = recorded
+            elif stream == RESULT and "stop_reason" in data:
+                run.stop_reason = str(data["stop_reason"])
+        return run
+
+    def read(self, documents: Iterable[Any]) -> list[Run]:
+        """Take in a whole stream. Returns its runs, apart from those that a later one resumes."""
+        runs: dict[str, Run] = {}
+        for entry in documents:
+            if not is_document(entry):
+                raise InputError(f"expected (name, document) pairs, but got {entry!r:.60}")
+            try:
+                if run := self.add(*entry):
+                    runs[run.uid] = run
+            except (KeyError, TypeError) as error:
+                raise InputError(f"a {entry[0]} document is malformed: {error!r}") from error
+        if not runs:
+            if self.foreign:
+                read_start(self.foreign)
+            raise InputError("the documents include no run's start document")
+        resumed = {run.resumes for run in runs.values()}
+        return [run for uid, run in runs.items() if uid not in resumed]
+
+    def chain(self, run: Run, catalog: Any = None) -> list[Run]:
+        """`run`, after the runs that it resumes, as far as they are here or in `catalog`."""
+        chain = [run]
+        while (uid := chain[0].resumes) and all(uid != later.uid for later in chain):
+            if uid not in self.runs and catalog is not None:
+                try:
+                    earlier = catalog[uid]
+                except (LookupError, ValueError):
+                    break
+                self.read(earlier.documents())
+            if uid not in self.runs:
+                break
+            chain.insert(0, self.runs[uid])
+        return chain
+
+    def keep_only(self, runs: Iterable[Run]) -> None:
+        """Forget the other runs."""
+        self.runs = {run.uid: run for run in runs}
+        self._run_of = {uid: run for uid, run in self._run_of.items() if run.uid in self.runs}
+
+
+def is_document(entry: Any) -> bool:
+    """Whether `entry` is a (name, document) pair."""
+    pair = isinstance(entry, tuple | list) and len(entry) == 2
+    return pair and isinstance(entry[0], str) and hasattr(entry[1], "keys")
+
+
+def record_of(chain: list[Run]) -> Record:
+    """The measurement that a chain of runs makes up."""
+    first, last = chain[0], chain[-1]
+    found = {number: batch for run in chain for number, batch in run.batches.items()}
+    numbers = sorted(found)
+    batches = [found[number] for number in numbers]
+    settings = dict(last.start[KEY]["agent"])
+    warnings = []
+    if first.resumes:
+        warnings.append(
+            f"run {first.uid[:8]} resumes run {first.resumes[:8]}, whose batches are not included; "
+            "give that run too, or the store that holds it"
+        )
+        if batches:  # their lab times count on from the missing run's
+            ends = [recorded.lab_time for recorded in batches]
+            begin = ends[0] - batches[0].batch.duration(settings["shot_overhead"])
+            steps = (b - a for a, b in zip([begin, *ends], ends, strict=False))
+            batches = one_after_another(batches, steps)
+    if numbers and (lost := numbers[-1] - (numbers[0] - 1 if first.resumes else 0) - len(numbers)):
+        warnings.append(f"the documents lack {lost} of the run's {numbers[-1]} batches")
+    source = f"run {last.uid[:8]}"
+    return Record(
+        source, batches, numbers, settings, True, (last.start,), last.stop_reason, tuple(warnings)
+    )

@@ -1,0 +1,124 @@
+"""Tells apart the things that can be analysed, and reads each."""
+
+import os
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import chain
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+from ..agent import Agent
+from ..documents import Recorded
+from ..errors import InputError
+from ..store import StoredRun, open_store
+from ..store._journal import read_forwards
+from ._counts_table import is_counts_table, read_counts
+from ._curve import Curve, curve_from_table
+from ._record import Record, one_after_another
+from ._runs import Collector, Run, is_document, record_of
+from ._table import read_table
+
+
+class Sources:
+    """`store` is where to look runs up: a folder, an address, or anything indexed by uid."""
+
+    def __init__(
+        self, store: Any, unit: str | None, columns: str | Sequence[str] | None, decimal: str | None
+    ) -> None:
+        self._given = store is not None
+        self._store = store if self._given else "runs"
+        self._unit, self._columns, self._decimal = unit, columns, decimal
+        self._collector = Collector()
+        self._homes: dict[str, Any] = {}  # for each run, where to find the run that it resumes
+        self._read_a_table = False
+
+    def read(self, source: Any) -> list[Record | Curve]:
+        """A record for each measurement in `source`, or a curve for each file that holds one."""
+        found = list({id(item): item for item in self._each(source)}.values())
+        if not found:
+            raise InputError("there is nothing to analyse: give a run or a file")
+        if not self._read_a_table and (self._unit or self._columns or self._decimal):
+            raise InputError("--unit, --columns and --decimal are for tables, not for runs")
+        # Chains are followed last, so that a run may be listed before the one that it resumes.
+        runs = [item for item in found if isinstance(item, Run)]
+        chains = {run.uid: self._collector.chain(run, self._homes.get(run.uid)) for run in runs}
+        resumed = {run.uid for links in chains.values() for run in links[:-1]}
+        return [
+            record_of(chains[item.uid]) if isinstance(item, Run) else item
+            for item in found
+            if not (isinstance(item, Run) and item.uid in resumed)
+        ]
+
+    @cached_property
+    def _catalog(self) -> Any:
+        is_location = isinstance(self._store, str | os.PathLike)
+        return open_store(self._store) if is_location else self._store
+
+    def _each(self, source: Any) -> Iterator[Run | Record | Curve]:
+        if isinstance(source, Curve):
+            yield source
+        elif isinstance(source, Agent):
+            yield _from_agent(source)
+        elif _is_file(source):
+            yield from self._from_file(Path(source).expanduser())
+        elif isinstance(source, str | Integral):
+            yield from self._each(self._look_up(source))
+        elif isinstance(source, StoredRun):
+            running = source.running
+            (run,) = self._collector.read(chain(*(run.documents() for run in source.chain())))
+            if running and run.stop_reason == "unfinished":
+                run.stop_reason = "running"
+            yield run
+        elif hasattr(source, "documents"):  # a databroker header, which knows its broker, or a run
+            yield from self._from_documents(source.documents(), getattr(source, "db", None))
+        elif isinstance(source, Iterable) and not isinstance(source, Mapping | bytes):
+            items = iter(source)
+            for first in items:
+                if is_document(first):
+                    yield from self._from_documents(chain([first], items), None)
+                else:
+                    yield from self._each(first)
+        else:
+            raise InputError(f"cannot analyse {source!r:.60}: give a run, documents or a file")
+
+    def _look_up(self, key: Any) -> Any:
+        try:
+            return self._catalog[key]
+        except LookupError:
+            raise InputError(f"no run {key!r} in the catalog") from None
+
+    def _from_documents(self, documents: Iterable[Any], home: Any) -> Iterator[Run]:
+        for run in self._collector.read(documents):
+            self._homes[run.uid] = self._catalog if self._given and run.resumes else home
+            yield run
+
+    def _from_file(self, path: Path) -> Iterator[Run | Record | Curve]:
+        if path.suffix.lower() == ".jsonl" and path.is_file():
+            home = open_store(path.resolve().parent.parent)
+            yield from self._from_documents(read_forwards(path), home)
+            return
+        self._read_a_table = True
+        table = read_table(path, self._decimal)
+        if self._columns or not is_counts_table(table):
+            yield curve_from_table(table, "time", self._unit, self._columns)
+        else:
+            yield read_counts(table, self._unit)
+
+
+def _is_file(source: Any) -> bool:
+    """No uid has a dot or a slash, and no file can take the place of ``last`` or a scan id."""
+    if not isinstance(source, str):
+        return isinstance(source, os.PathLike)
+    if re.fullmatch(r"last|\d*", source):
+        return False
+    return bool(re.search(r"[./\\]", source)) or os.path.isfile(source)  # noqa: PTH113
+
+
+def _from_agent(agent: Agent) -> Record:
+    settings = agent.settings
+    batches = [Recorded(batch, counts, 0.0) for batch, counts in agent.history]
+    playing = (recorded.batch.duration(settings["shot_overhead"]) for recorded in batches)
+    numbers = range(1, len(batches) + 1)
+    return Record("the agent", one_after_another(batches, playing), numbers, settings, timed=False)

@@ -1,0 +1,95 @@
+"""The panels of data with fitted curves, and their residuals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from ...inference import Decay
+from ...physics import Array
+from .._t1 import CurveFit
+from ._style import MARKERS, PALETTE, axis_unit, log_axis, note, signal_label
+
+_CLOSE = 1.3  # delays within this factor may be averaged
+
+
+def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
+    """A run's counts, as differences of two signals over their difference at zero delay."""
+    top.set_ylabel("normalised difference")
+    if not decays:
+        note(top, "no decay to show:\nthe contrast is not yet above the noise")
+        _finish(top, bottom, "ms", np.zeros(0))
+        return
+    delays = np.concatenate([decay.delays for decay in decays])
+    positive = delays[delays > 0]
+    unit, size = axis_unit("time", np.median(positive))
+    smooth = np.geomspace(positive.min() / 3, positive.max() * 3, 200)
+    # A point that says much less than the best ones should not draw the eye.
+    vague = max(0.1, 2.5 * min(decay.errors[decay.delays > 0].min(initial=9) for decay in decays))
+    residuals, shown = [], []
+    for index, decay in enumerate(decays):
+        style: dict[str, Any] = {"color": PALETTE[index % 8], "marker": MARKERS[index % 8]}
+        at, misses, errors = _averaged(decay)
+        values = decay.model(at) + misses
+        label = " \u2212 ".join(map(signal_label, decay.label.split(" - ")))
+        top.plot(smooth / size, decay.model(smooth), color=style["color"], linewidth=0.9)
+        for part, alpha in ((errors < vague, 1.0), (errors >= vague, 0.3)):
+            points = (at[part] / size, values[part], errors[part])
+            top.errorbar(*points, linestyle="", elinewidth=0.7, alpha=alpha, **style)
+        top.plot([], [], label=label, **style)
+        bottom.plot(at / size, misses / errors, linestyle="", **style)
+        residuals.append(misses / errors)
+        shown += [decay.model(smooth), values[errors < vague]]
+    heights = np.concatenate(shown)
+    top.set_ylim(min(heights.min(), 0) - 0.12, max(heights.max(), 1) + 0.15)
+    top.set_xlim(smooth[0] / size / 1.1, smooth[-1] / size)
+    top.legend(loc="best", ncols=1 + (len(decays) > 4))
+    log_axis(top, "x")
+    _finish(top, bottom, unit, np.concatenate(residuals))
+
+
+def _averaged(decay: Decay) -> tuple[np.ndarray, ...]:
+    """Delays, residuals and errors, with delays that are close merged into one point."""
+    shown = decay.delays > 0  # zero is the reference, and has no place on a logarithmic axis
+    logs, weights = np.log(decay.delays[shown]), decay.errors[shown] ** -2
+    misses = (decay.values - decay.model(decay.delays))[shown]
+    _, bins = np.unique(np.floor(logs / np.log(_CLOSE)), return_inverse=True)
+    total, delays, means = (np.bincount(bins, weights * each) for each in (1, logs, misses))
+    return np.exp(delays / total), means / total, total**-0.5
+
+
+def draw_curve(top: Axes, bottom: Axes, fit: CurveFit) -> None:
+    """A T1 curve from a file."""
+    unit, size = axis_unit("time", fit.delays)
+    distinct = np.unique(fit.delays)
+    smooth = np.linspace(distinct[0], distinct[-1], 300)
+    if np.median(distinct) < distinct[-1] / 8:  # the delays were spaced logarithmically
+        least = distinct[distinct > 0][0]
+        smooth = np.union1d(distinct[:1], np.geomspace(least, distinct[-1], 300))
+        if distinct[0] > 0:
+            top.set_xlim(least / size / 1.4, distinct[-1] / size * 1.4)
+            log_axis(top, "x", most=4)
+        else:
+            top.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least / size)), linscale=0.4)
+    dots: dict[str, Any] = {"marker": "o", "linestyle": "", "color": PALETTE[0]}
+    if many := len(fit.delays) > 300:
+        dots |= {"markersize": 1.2, "alpha": 0.5, "rasterized": True}
+    errors = None if many else fit.errors
+    top.errorbar(fit.delays / size, fit.values, errors, elinewidth=0.7, **dots)
+    top.plot(smooth / size, fit.model(smooth), color=PALETTE[1], zorder=3)
+    label = fit.label.replace(" - ", " \u2212 ")[:60]
+    top.set_ylabel(label if label[-1] in ")]" else f"{label} (arb. units)", parse_math=False)
+    residuals = (fit.values - fit.model(fit.delays)) / (fit.errors + 1e-300)
+    bottom.plot(fit.delays / size, residuals, **dots)
+    _finish(top, bottom, unit, residuals)
+
+
+def _finish(top: Axes, bottom: Axes, unit: str, residuals: Array) -> None:
+    reach = max(3.5, 1.15 * np.abs(residuals).max(initial=0.0))
+    bottom.axhspan(-1, 1, color="0.92", linewidth=0, zorder=0)
+    bottom.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 5, 10], symmetric=True))
+    bottom.axhline(0, color="0.5", linewidth=0.5, zorder=1)
+    bottom.set(ylim=(-reach, reach), xlabel=f"delay ({unit})", ylabel=r"residual ($\sigma$)")
+    top.tick_params(labelbottom=False, which="both")

@@ -1,0 +1,178 @@
+"""The figure of a run, kept current from its documents."""
+
+import io
+import logging
+import os
+import sys
+import threading
+import time
+from typing import Any
+
+import matplotlib
+from matplotlib.backends import BackendFilter, backend_registry
+from matplotlib.figure import Figure
+
+from ...documents import KEY, Document
+from .._callback import LiveEstimate
+from ._style import check_figure_path, save_figure, style, styled_figure
+from ._summary import RUN_SIZE, draw_analysis
+
+logger = logging.getLogger("relax_bluesky")
+
+_SHORTEST_PAUSE = 1.0  # s between drawings
+_PAUSE_PER_DRAWING = 4.0  # so drawing takes at most a fifth of the time
+
+
+class LiveFigure:
+    """A callback that draws the latest relaxometry run as `plot_analysis` does, while it runs.
+
+    It needs only the documents: ``RE.subscribe(LiveFigure())``, or subscribe it to a
+    RemoteDispatcher, or replay a stored run through it. Make it on the main thread. It draws in
+    a window if matplotlib has one, or else in the Jupyter cell, and also keeps the file `path`
+    current if given. `store` and `changes` are those of `LiveEstimate`.
+
+    A window is touched only by its own thread. No batch waits for a drawing, and a failure is
+    logged, never raised. `figure` is the matplotlib figure.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None = None, *, store: Any = None, **changes: Any
+    ) -> None:
+        if path is not None:
+            check_figure_path(path)
+        self._path = path
+        self._live = LiveEstimate(store=store, **changes)
+        self._drawing = threading.RLock()
+        self._stale = self._new_run = self._complained = False
+        self._due = 0.0
+        self._cell: Any = None
+        self._worker: threading.Timer | None = None
+        self._ours: set[str] = set()
+        self.figure: Figure
+        self._windowed = _has_windows()
+        if self._windowed:
+            self._open_window()
+        else:
+            with styled_figure(*RUN_SIZE) as self.figure:
+                pass
+
+    def __call__(self, name: str, document: Document) -> None:
+        try:
+            self._receive(name, document)
+        except Exception as error:
+            self._complain(error)
+
+    def _receive(self, name: str, document: Document) -> None:
+        self._live(name, document)
+        if name == "start" and KEY in document:
+            self._ours = {document["uid"]}
+            self._new_run, self._complained = True, False
+        elif name == "descriptor" and document["run_start"] in self._ours:
+            self._ours.add(document["uid"])
+        if not self._ours & {document.get("descriptor"), document.get("run_start")}:
+            return
+        self._stale = True
+        if name == "stop":
+            self._due = 0.0
+        if self._windowed:
+            if threading.current_thread() is threading.main_thread():
+                self._tick()  # a dispatcher or a replay keeps the window's own timer from running
+                self.figure.canvas.flush_events()
+        elif name == "stop":  # the last drawing is there when the RunEngine returns
+            if self._worker is not None:
+                self._worker.cancel()
+            self._worker = None
+            self._refresh()
+        elif self._worker is None and (self._path is not None or _in_notebook()):
+            self._start_worker()
+
+    def _start_worker(self) -> None:
+        def work() -> None:
+            self._refresh()
+            self._worker = None
+            if self._stale:
+                self._start_worker()
+
+        self._worker = worker = threading.Timer(max(self._due - time.monotonic(), 0.2), work)
+        worker.daemon = True
+        worker.start()
+
+    def _open_window(self) -> None:
+        from matplotlib import pyplot
+
+        self.figure = pyplot.figure(figsize=RUN_SIZE, dpi=120, layout="constrained")
+        if manager := self.figure.canvas.manager:
+            manager.set_window_title("relax-bluesky")
+        self._timer = self.figure.canvas.new_timer(interval=200)
+        self._timer.add_callback(self._tick)
+        self._timer.start()
+
+    def _tick(self) -> None:
+        if self._stale and time.monotonic() >= self._due:
+            self._refresh()
+
+    def _refresh(self) -> None:
+        with self._drawing:
+            if not self._stale:
+                return
+            self._stale, began = False, time.monotonic()
+            try:
+                self._draw()
+            except Exception as error:
+                self._complain(error)
+            now = time.monotonic()
+            self._due = now + max(_SHORTEST_PAUSE, _PAUSE_PER_DRAWING * (now - began))
+
+    def _draw(self) -> None:
+        new_run, self._new_run = self._new_run, False
+        analysis = self._live._analyse(with_progress=True)
+        if analysis is None:
+            return
+        if self._windowed and new_run:
+            self._show_window()
+        with style():
+            self.figure.clear()
+            draw_analysis(self.figure, analysis)
+            if self._windowed:
+                self.figure.canvas.draw()
+            elif _in_notebook():
+                self._show_in_cell(new_run)
+        if self._path is not None:
+            save_figure(self.figure, self._path, dpi=150)
+
+    def _show_window(self) -> None:
+        from matplotlib import pyplot
+
+        if not pyplot.fignum_exists(self.figure.number):  # the user closed it
+            self._timer.stop()
+            self._open_window()
+        if manager := self.figure.canvas.manager:
+            manager.show()
+
+    def _show_in_cell(self, new_run: bool) -> None:
+        from IPython.display import Image, display
+
+        png = io.BytesIO()
+        self.figure.savefig(png, format="png")
+        if new_run or self._cell is None:
+            self._cell = display(Image(png.getvalue()), display_id=True)
+        else:
+            self._cell.update(Image(png.getvalue()))
+
+    def _complain(self, error: Exception) -> None:
+        if not self._complained:
+            logger.warning("the live figure failed, and the measurement goes on: %r", error)
+        self._complained = True
+
+
+def _has_windows() -> bool:
+    if threading.current_thread() is not threading.main_thread():
+        return False
+    windowed = set(backend_registry.list_builtin(BackendFilter.INTERACTIVE))
+    in_browser = {"nbagg", "notebook", "webagg"}
+    return matplotlib.get_backend().lower() in windowed - in_browser | {"qt", "qt6"}
+
+
+def _in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")

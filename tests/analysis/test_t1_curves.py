@@ -1,0 +1,161 @@
+"""T1 from a curve: honest errors, and no confident number from a curve that holds none."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.optimize import curve_fit
+
+from relax_bluesky import InputError
+from relax_bluesky.analysis import Curve, analyze
+
+T1 = 1e-3
+DELAYS = np.linspace(0, 5e-3, 30)
+
+
+def curve(rng, delays=DELAYS, noise=0.03, *, traces=1, errors=None, stretch=1.0, size=1.0, spoil=0):
+    decay = size * np.exp(-((delays / T1) ** stretch))
+    clean = 3 + np.outer([1.0] if traces == 1 else [0.5, -0.5], decay)
+    values = clean + noise * rng.normal(size=clean.shape)
+    values[0] += spoil
+    return Curve("curve", delays, values, errors and np.full(clean.shape, errors))
+
+
+def fit(curve, **options):
+    return analyze(curve, **options).estimate
+
+
+def counted(rng):
+    return Curve("counts", DELAYS, 1.0 * rng.poisson([50 + 5000 * np.exp(-DELAYS / T1)]))
+
+
+CASES = {
+    "two traces with errors": lambda rng: curve(rng, traces=2, errors=0.03),
+    "eight points, noise inferred": lambda rng: curve(rng, np.linspace(0, 5e-3, 8), 0.02),
+    "counts that fall a hundredfold": counted,
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_errors_are_honest(case):
+    rng = np.random.default_rng(0)
+    fits = [fit(CASES[case](rng)) for _ in range(120)]
+    z = np.array([(each.t1 - T1) / each.sigma_t1 for each in fits])
+    assert abs(z.mean()) < 0.25
+    assert 0.8 < z.std() < 1.2
+    assert np.mean([low < T1 < high for low, high in (f.interval_95["t1"] for f in fits)]) > 0.9
+    assert sum(bool(each.warnings) for each in fits) <= 5
+
+
+def test_agrees_with_least_squares():
+    data = curve(
+        np.random.default_rng(1), np.linspace(1e-5, 8e-3, 40), 0.002, errors=0.002, stretch=0.7
+    )
+    best, covariance = curve_fit(
+        lambda t, t1, stretch, size, offset: size * np.exp(-((t / t1) ** stretch)) + offset,
+        data.x,
+        data.traces[0],
+        [T1, 0.7, 1, 3],
+        data.errors[0],
+        absolute_sigma=True,
+    )
+    estimate = fit(data, stretch=True)
+    assert [estimate.t1, estimate.stretch] == pytest.approx(best[:2], rel=1e-3)
+    sigmas = [estimate.sigma_t1, estimate.sigma_stretch]
+    assert sigmas == pytest.approx(np.diag(covariance)[:2] ** 0.5, rel=0.02)
+    assert estimate.covariance[0][1] == pytest.approx(covariance[0, 1], rel=0.05)
+    assert not estimate.warnings
+
+
+def test_order_scale_and_sign_do_not_matter():
+    data = curve(np.random.default_rng(2))
+    order = np.random.default_rng(2).permutation(len(data.x))
+    other = Curve("other", data.x[order], 5e6 - 1e6 * data.traces[:, order])
+    assert fit(other).measured["t1"] == pytest.approx(fit(data).measured["t1"], rel=1e-4)
+
+
+def padded(data, delays_too=False):
+    keep = np.arange(len(data.x)) < 20
+    return Curve("padded", data.x * (keep if delays_too else 1), data.traces * keep)
+
+
+@pytest.mark.parametrize(
+    ("make", "reason"),
+    [
+        (lambda rng: curve(rng, size=0), "no decay"),
+        (lambda rng: curve(rng, size=0, noise=0), "no decay"),
+        (lambda rng: curve(rng, size=0, traces=2, errors=0.03), "no decay"),
+        (lambda rng: curve(rng, spoil=0.3 * (DELAYS > 2.5e-3)), "jumps at 2.59 ms"),
+        (lambda rng: curve(rng, size=0, spoil=DELAYS < 1e-3), "jumps"),
+        (lambda rng: curve(rng, spoil=0.2 * np.cos(6e3 * DELAYS)), "oscillates"),
+        (lambda rng: padded(curve(rng)), "ends in zeros (10 of 30 rows); without those"),
+        (lambda rng: padded(curve(rng, traces=2), delays_too=True), "ends in zeros"),
+        (lambda rng: curve(rng, DELAYS / 50, 0.003), "before the curve levels off"),
+        (lambda rng: curve(rng, DELAYS * 60), "over by the second point"),
+    ],
+)
+def test_no_confident_t1(make, reason):
+    rng = np.random.default_rng(3)
+    for _ in range(4):
+        estimate = fit(make(rng))
+        assert estimate.warnings[0].startswith("T1 is not determined")
+        assert reason in estimate.warnings[0]
+        assert estimate.sigma_t1 >= estimate.t1
+
+
+@pytest.mark.parametrize(
+    ("make", "warning"),
+    [
+        (lambda rng: curve(rng, noise=0.005, stretch=0.7), "--stretch"),
+        (lambda rng: curve(rng, errors=0.01), "times more than their errors"),
+        (lambda rng: curve(rng, spoil=0.5 * (np.arange(30) == 4)), "690 us lies far off"),
+        (lambda rng: curve(rng, noise=0.005, traces=2, spoil=0.05), "does not decay to zero"),
+        (lambda rng: curve(rng, noise=0.003, spoil=30 * DELAYS), "does not level off"),
+    ],
+)
+def test_a_misfit_warns_and_its_error_covers_the_truth(make, warning):
+    estimate = fit(make(np.random.default_rng(4)))
+    assert warning in estimate.warnings[0]
+    assert abs(estimate.t1 - T1) < 3 * estimate.sigma_t1
+
+
+def test_a_rounded_decay_to_zero_is_not_padding():
+    delays = np.linspace(0, 2e-2, 40)
+    estimate = fit(Curve("rounded", delays, np.exp(-delays[None] / T1).round(3)))
+    assert estimate.t1 == pytest.approx(T1, rel=2e-3)
+    assert estimate.sigma_t1 < 0.01 * T1
+
+
+def test_refusals():
+    rng = np.random.default_rng(5)
+    with pytest.raises(InputError, match="too few points"):
+        fit(curve(rng, DELAYS[:4]))
+    with pytest.raises(InputError, match="cannot determine model two-rate"):
+        fit(curve(rng), model="two-rate")
+    with pytest.raises(InputError, match="--likelihood applies only to counts"):
+        fit(curve(rng), likelihood="ratio")
+    with pytest.raises(InputError, match="cannot be combined"):
+        fit([curve(rng), curve(rng)])
+
+
+@given(
+    st.lists(
+        st.tuples(st.floats(0, 1e3), st.floats(-1e12, 1e12), st.floats(0, 9)),
+        min_size=1,
+        max_size=14,
+    ),
+    st.sampled_from(["one", "two", "errors", "stretch"]),
+)
+def test_any_numbers_give_a_finite_result_or_a_clear_error(rows, layout):
+    x, first, second = np.array(rows).T
+    traces = np.array([first, second] if layout == "two" else [first])
+    data = Curve("any", x, traces, second[None] if layout == "errors" else None)
+    try:
+        estimate = fit(data, stretch=layout == "stretch")
+    except InputError as error:
+        assert "any" in str(error)
+    else:
+        assert estimate.t1 > 0
+        json.dumps(estimate.as_dict(), allow_nan=False)
