@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, redirect_stdout, suppress
 from dataclasses import dataclass, field
 from io import StringIO
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 if TYPE_CHECKING:
-    from bluesky import RunEngine
+    from bluesky.run_engine import RunEngine, RunEngineResult
 
     from ..devices import Rig
     from ..documents import Result
@@ -54,7 +54,7 @@ def execute(plan: Any, rig: "Rig", store: "Store", *subscribers: Subscriber) -> 
         RE.subscribe(_guarded(subscriber))
     with _abort_on_signals(RE, outcome), redirect_stdout(StringIO()):  # the RunEngine's chatter
         try:
-            outcome.value = RE(plan).plan_result
+            outcome.value = cast("RunEngineResult", RE(plan)).plan_result
         except RunEngineInterrupted:
             pass
         except Exception as error:

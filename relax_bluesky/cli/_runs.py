@@ -8,6 +8,19 @@ from typing import Any
 from ..quantities import format_time
 from ._display import estimates_text, print_json
 
+_HEADINGS = (
+    "scan",
+    "uid",
+    "started",
+    "plan",
+    "rig",
+    "sample",
+    "batches",
+    "lab time",
+    "stop",
+    "result",
+)
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Runs are listed oldest first."
@@ -31,15 +44,14 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _print_table(rows: list[dict[str, Any]]) -> None:
-    table = [("scan", "uid", "started", "plan", "sample", "batches", "lab time", "stop", "result")]
-    table += map(_cells, rows)
+    table = [_HEADINGS, *map(_cells, rows)]
     shown = [column for column in zip(*table, strict=True) if any(column[1:])]
     widths = [max(map(len, column)) for column in shown]
     for cells in zip(*shown, strict=True):
         print("  ".join(map(str.ljust, cells, widths)).rstrip())
 
 
-def _cells(row: dict[str, Any]) -> Any:
+def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     notes = [estimates_text(row)]
     if row["resumes"]:
         notes.append(f"(resumes {row['resumes'][:8]})")
@@ -50,6 +62,7 @@ def _cells(row: dict[str, Any]) -> Any:
         row["uid"][:8],
         "" if row["time"] is None else f"{datetime.fromtimestamp(row['time']):%Y-%m-%d %H:%M}",
         str(row["plan_name"] or ""),
+        str(row["rig"] or ""),
         " ".join(str(row["sample"] or "").split())[:30],
         "" if row["batches"] is None else str(row["batches"]),
         "" if row["lab_time"] is None else format_time(row["lab_time"]),

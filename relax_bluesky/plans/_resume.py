@@ -54,7 +54,7 @@ def resumed_agent(run: Resumable, given: Mapping[str, Any], rig: Mapping[str, An
     asked = {key: value for key, value in given.items() if key in _POSTERIOR}
     before, now = (Agent.for_reanalysis(earlier["agent"], **c).settings for c in ({}, asked))
     refused = [text for _, text in _differences(before, now)]
-    retuned = []
+    retuned: list[str] = []
     for key, text in _differences(earlier["rig"], rig):
         allowed = any(fnmatch(key, pattern) for pattern in _RETUNABLE)
         (retuned if allowed else refused).append(f"the rig's {text}")

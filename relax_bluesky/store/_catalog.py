@@ -23,7 +23,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import StoreError
 from ._index import Index
-from ._journal import write_atomically
+from ._journal import try_writing, write_atomically
 from ._run import JournalRun
 
 if TYPE_CHECKING:
@@ -85,8 +85,7 @@ def _check(files: Path) -> None:
 def _is_writable(folder: Path) -> bool:
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
-            probe.write(b"\n")
+        try_writing(folder)
     except OSError:
         return False
     return True

@@ -8,6 +8,7 @@ the CRC-32 covers the bytes before ``,"crc"``. So a changed, lost or repeated li
 import json
 import os
 import re
+import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
@@ -71,7 +72,7 @@ class JournalWriter:
                     f"cannot write to {self.path}: {_why(error)}. The run has stopped; its "
                     "earlier batches are kept, and it can be resumed"
                 )
-        elif name == "stop":  # the failure has been raised, and the run must be able to close
+        elif name in ("descriptor", "stop"):  # it has been raised, and the run must wind up
             return
         raise self._failure
 
@@ -96,6 +97,16 @@ def is_being_written(path: Path) -> bool:
             return False
     except OSError as error:  # in a read-only store there is no telling
         return isinstance(error, Timeout)
+
+
+def try_writing(folder: Path) -> None:
+    """Raise OSError if `folder` is read-only or its disk is full. Leaves nothing behind."""
+    probe = folder / f".{uuid.uuid4().hex}.tmp"  # tempfile retries for ever on Windows' refusals
+    try:
+        probe.write_bytes(b"\n")
+    finally:
+        with suppress(OSError):
+            probe.unlink()
 
 
 def write_atomically(path: Path, content: bytes) -> None:

@@ -99,7 +99,10 @@ class StoredRun(ABC):
         except (StoreError, InputError) as error:
             row |= {"stop_reason": "unreadable", "warnings": [str(error)]}
         named = {key: start.get(key) for key in ("scan_id", "time", "plan_name", "sample")}
-        return row | named | {"resumes": start.get(KEY, {}).get("resumes")}
+        ours = start.get(KEY, {})
+        return (
+            row | named | {"rig": ours.get("rig", {}).get("name"), "resumes": ours.get("resumes")}
+        )
 
 
 class JournalRun(StoredRun):

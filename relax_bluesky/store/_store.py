@@ -1,7 +1,6 @@
 """A folder of journals, written as a RunEngine subscriber and read run by run."""
 
 import os
-import tempfile
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from ..errors import InputError, StoreError
-from ._journal import JournalWriter, uid_of, write_atomically
+from ._journal import JournalWriter, try_writing, uid_of, write_atomically
 from ._run import JournalRun, StoredRun
 
 if TYPE_CHECKING:
@@ -50,10 +49,8 @@ class Store:
         A store that cannot be written is refused here. Returns the subscription's token.
         """
         try:
-            (self.folder / "journal").mkdir(parents=True, exist_ok=True)
             for folder in (self.folder, self.folder / "journal"):
-                with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
-                    probe.write(b"\n")
+                try_writing(next((f for f in (folder, *folder.parents) if f.exists()), folder))
         except OSError as error:
             raise self._unwritable(error) from None
         RE.scan_id_source = self._next_scan_id
@@ -153,6 +150,7 @@ class Store:
 
         counter = self.folder / "scan_id"
         try:
+            self.folder.mkdir(parents=True, exist_ok=True)
             with FileLock(counter.with_suffix(".lock"), timeout=60):
                 runs, last = self._journals(), metadata.get("scan_id", 0)
                 with suppress(FileNotFoundError, ValueError):
