@@ -7,7 +7,7 @@ Put this in a file such as ``test_my_rig.py``, and run pytest on it::
     class TestMyRig(Conformance):
         rig_file = "devices/my_rig.toml"
 
-They play for about a minute, and need an NV centre in focus with its transitions calibrated.
+They play for up to a minute, and need an NV centre in focus with its transitions calibrated.
 """
 
 import time
@@ -35,7 +35,9 @@ class Conformance:
     """Enough to see the contrast at 0.02 photons a readout. A dimmer sample needs more."""
 
     def make_rig(self) -> Rig:
-        return load_rig(self.rig_file)
+        rig = load_rig(self.rig_file)
+        # A simulated batch must last long enough to be stopped.
+        return rig if rig.simulator is None else load_rig(self.rig_file, real_time=1e-4)
 
     def outputs_off(self) -> bool | None:
         """Override this if you can watch laser and microwaves. None means that nobody does."""

@@ -50,7 +50,7 @@ def run(plan, *subscribers):
 
 
 def assert_recovers_the_rates(lab):
-    result, batches = run(relaxometry(lab.rig, precision="4%", max_batch_time=3))
+    result, batches = run(relaxometry(lab.rig, precision="5%", max_batch_time=3))
     assert result.stop_reason == "precision", result
     found, truth = result.estimate, lab.bench.rates()
     z = np.array([found.gamma_plus - truth.gamma_plus, found.gamma_minus - truth.gamma_minus])

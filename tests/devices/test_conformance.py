@@ -5,7 +5,6 @@ import sys
 
 import pytest
 
-from relax_bluesky.devices import load_rig
 from relax_bluesky.devices.conformance import Conformance
 
 from .common import ALL_LOW, BLASTER, TAGGER, Emulated, assert_recovers_the_rates
@@ -19,8 +18,7 @@ SLOW_BOARD = {
 
 
 class TestTwins(Conformance):
-    def make_rig(self):
-        return load_rig(RIG_FILES / "simulated.toml", real_time=1e-4)
+    rig_file = RIG_FILES / "simulated.toml"
 
 
 class TestPulseBlasterNiDaqSrs(Emulated):

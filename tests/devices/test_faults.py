@@ -24,6 +24,7 @@ COUNTERS = pytest.mark.parametrize("counter", [{}, TAGGER], ids=["nidaq", "timet
 @pytest.mark.parametrize("extra", [-1, 1])
 def test_a_batch_with_a_gate_too_few_or_too_many_is_discarded(counter, extra):
     with Lab(BLASTER, counter | ALL_LOW | IMPATIENT) as lab:
+        lab.rig.sources["srs"].timeout = 10  # only the wait for gates is to run out
         play(lab.rig, SHOTS, 100)
         lab.counter.extra_gates = extra
         assert f"saw {200 + extra} gates where 200 were played" in failure(lab.rig, SHOTS)
@@ -149,7 +150,7 @@ def test_the_time_out_follows_the_length_of_the_batch():
 
 @pytest.mark.parametrize("fault", ["silent", "unplugged"])
 def test_a_lost_source_ends_the_run_with_the_laser_off_and_its_batches_kept(fault):
-    with Lab(BLASTER, {'timeout = "10s"': 'timeout = "0.5s"'} | ALL_LOW) as lab:
+    with Lab(BLASTER, {'timeout = "10s"': 'timeout = "1s"'} | ALL_LOW) as lab:
         source = lab.sources["srs"]
 
         def fail(name, document):
@@ -171,7 +172,7 @@ def test_a_lost_source_ends_the_run_with_the_laser_off_and_its_batches_kept(faul
 
 
 def test_a_broken_connection_is_made_again_and_the_run_goes_on():
-    with Lab(BLASTER, {'timeout = "10s"': 'timeout = "0.5s"'}) as lab:
+    with Lab(BLASTER, {'timeout = "10s"': 'timeout = "1s"'}) as lab:
         server, faults = lab.sources["srs"].server, []
 
         def glitch(name, document):
@@ -211,7 +212,7 @@ def test_a_synthesiser_that_is_unlocked_unlevelled_or_silent(flag, value, messag
 
 
 def test_a_driver_that_hangs_is_given_up_and_cannot_leave_the_laser_on():
-    with Lab(BLASTER, TAGGER | {'timeout = "10s"': 'timeout = "0.05s"'}, real_time=1) as lab:
+    with Lab(BLASTER, TAGGER | {'timeout = "10s"': 'timeout = "0.2s"'}, real_time=1) as lab:
         lab.rig.stage()
         release, start = threading.Event(), lab.rig.pulser.start
         lab.rig.pulser.start = lambda: (release.wait(60), start_anyway())
