@@ -69,6 +69,11 @@ class Emulated(Conformance):
         self.lab = Lab(self.name, self.edits, self.series, f0=0.2)
         return self.lab.rig
 
+    def play(self, shots, repetitions):
+        outcome = super().play(shots, repetitions)
+        assert self.lab.bench.levels == self.rig.pulser.idle, "a line is on between batches"
+        return outcome
+
     def outputs_off(self):
         return self.lab.bench.outputs_off
 
