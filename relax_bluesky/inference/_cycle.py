@@ -41,6 +41,15 @@ class Cycle:
         self._used = np.flatnonzero(table.any(axis=1))
         self._incidence = table[self._used, :, None]
         baseline = np.zeros(len(shots)) if self.optical else self.delay_index
+        # Each term at each delay that it is needed at, and where it enters: [amplitude, shot, pair].
+        wanted = np.zeros((len(table), len(self.delays)), dtype=bool)
+        np.logical_or.at(wanted.T, self.delay_index, table.T > 0)
+        self.pairs = term, delay = wanted.nonzero()
+        self.enters = (
+            np.equal.outer(self._used, term)[:, None]
+            * np.equal.outer(self.delay_index, delay)
+            * self._incidence
+        )
         self.shares_baseline = np.equal.outer(baseline, baseline).astype(float)
 
     def columns(self, terms: Array) -> Array:
@@ -109,18 +118,30 @@ class Pool:
         """Bounds an amplitude that the shots leave free, at ten times the whole signal."""
         return float(1e-2 / self.level.max() ** 2 + 1e-13 / self.sigma.min() ** 2)
 
+    @cached_property
+    def _normal_equations(self) -> tuple[Array, Array, Array]:
+        """The parts of the least-squares problem that do not depend on the rates."""
+        columns = self.whiten @ self.cycle.enters
+        owner = self.cycle.enters.any(axis=1).astype(float)
+        return columns.sum(axis=0).T @ columns, self.whitened @ columns, owner
+
     def chi_square(self, terms: Terms) -> Array:
         """The misfit at each point of `terms`, with baselines and amplitudes at their best."""
-        columns = self.whiten @ self.cycle.columns(terms(self.cycle.delays))
-        gram = np.einsum("ksn,lsn->kln", columns, columns)
-        overlap = self.whitened @ columns
-        misfit = np.full(columns.shape[-1], self.whitened @ self.whitened)
-        while len(gram):  # Gaussian elimination, of one amplitude at all points at once
-            pivot = gram[0, 0] + self.ridge
-            misfit -= overlap[0] ** 2 / pivot
-            factor = gram[1:, 0] / pivot
-            overlap = overlap[1:] - factor * overlap[0]
-            gram = gram[1:, 1:] - factor[:, None] * gram[0, 1:]
+        values = terms(self.cycle.delays)[self.cycle.pairs]
+        products, overlaps, owner = self._normal_equations
+        overlap = overlaps @ values
+        misfit = np.full(values.shape[-1], self.whitened @ self.whitened)
+        # Gaussian elimination of one amplitude after another, at all points at once.
+        eliminated: list[tuple[Array, Array]] = []
+        for k, product in enumerate(products):
+            row = owner[k:] @ ((product @ values) * values)  # of the Gram matrix, from its diagonal
+            for j, (earlier, factors) in enumerate(eliminated):
+                row -= factors[k - j] * earlier[k - j :]
+            row[0] += self.ridge
+            factors = row / row[0]
+            misfit -= overlap[k] ** 2 / row[0]
+            overlap[k + 1 :] -= factors[1:] * overlap[k]
+            eliminated.append((row, factors))
         return misfit
 
     def solver(self, terms: Array) -> tuple[Array, Array]:

@@ -60,14 +60,14 @@ class Estimator:
     @cached_property
     def posterior(self) -> Posterior:
         """The check takes time in proportion to the run's length, so it is redone only when the
-        run has grown by an eighth, or the new batches moved the result or fit badly."""
+        run has grown by a quarter, or the new batches moved the result or fit badly."""
         if not self.history:
             return self._zoom.posterior([])
         if (old := self._verdict) is not None:
             posterior = self._fit(old.left_out)
             moved = abs(posterior.mean - old.posterior.mean) > posterior.sigma
             worse = posterior.chi_square > old.posterior.chi_square + 10
-            if len(self.history) < 1.125 * old.batches and not moved.any() and not worse:
+            if len(self.history) < 1.25 * old.batches and not moved.any() and not worse:
                 return self._widened(posterior, old)
         self._verdict = self._judge()
         return self._widened(self._verdict.posterior, self._verdict)

@@ -63,7 +63,10 @@ def rate_terms(plus: Array, minus: Array, dq: Array | float = 0.0) -> Terms:
 
     def terms(delays: Array) -> Array:
         time = -delays[:, None]
-        return np.exp(time * slow) * (_AT_ZERO[:, None] + fast_share * np.expm1(time * gap))
+        values = fast_share * np.expm1(time * gap)
+        values += _AT_ZERO[:, None]
+        values *= np.exp(time * slow)
+        return values
 
     return terms
 

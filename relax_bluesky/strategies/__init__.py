@@ -2,10 +2,11 @@
 
 from ._bound import Bound, cramer_rao_bound
 from ._nap import NonAdaptive
-from ._nob import NearOptimal
+from ._nob import NearOptimal, best_delays
 from ._obe import ParticleFilter
 from ._optbayesexpt import NistLibrary
 from ._optimal import Optimal
+from ._protocol import FourSignals, parse_protocol
 from ._strategy import Knowledge, Strategy
 
 STRATEGIES: dict[str, type[Strategy]] = {
@@ -16,4 +17,13 @@ STRATEGIES: dict[str, type[Strategy]] = {
     "optbayesexpt": NistLibrary,
 }
 
-__all__ = ["STRATEGIES", "Bound", "Knowledge", "Strategy", "cramer_rao_bound"]
+__all__ = [
+    "STRATEGIES",
+    "Bound",
+    "FourSignals",
+    "Knowledge",
+    "Strategy",
+    "best_delays",
+    "cramer_rao_bound",
+    "parse_protocol",
+]

@@ -8,7 +8,7 @@ from ..inference import MODELS, TwoRate
 from ..physics import Rates, Readout, Shot, photons_per_shot
 from ..quantities import parse_choice, parse_positive
 from ..settings import PAPER_SIGNALS
-from ._design import Problem, descend, main_delays, useful_delays
+from ._design import Problem, best_design, main_delays, useful_delays
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ def cramer_rao_bound(
     """The best that any drift-proof cycle can do at known rates; three of them if `gamma_dq` > 0.
 
     >>> round(cramer_rao_bound(Rates("3/ms", "1/ms")).time_to("7%"), -2)
-    2700.0
+    14200.0
     """
     readout = readout or Readout()
     model = MODELS["three-rate"]() if rates.gamma_dq else TwoRate()
@@ -59,8 +59,8 @@ def cramer_rao_bound(
         shots = [Shot.of(names[s], t) for s, t in zip(menu.signals, menu.delays, strict=True)]
         # A shot's information falls with its variance: count it as that much slower.
         menu = replace(menu, seconds=menu.seconds * photons_per_shot(shots, rates, readout))
-        frequency = descend(menu, weights, 600)
+        best = best_design(menu, weights, 600)
         if not last:
-            delays = main_delays(menu, frequency, len(weights) + 2)
-    shares = zip(shots, (frequency * menu.seconds).tolist(), strict=True)
-    return Bound(float(menu.variances(frequency).sum()), {s: f for s, f in shares if f > 1e-3})
+            delays = main_delays(menu, best.frequency, len(weights) + 2)
+    shares = zip(shots, (best.frequency * menu.seconds).tolist(), strict=True)
+    return Bound(float(best.cost), {s: f for s, f in shares if f > 1e-3})

@@ -5,7 +5,8 @@ every design is drift-proof. The cost is convex in the shots' frequencies, and t
 algorithm descends it: play more of each shot that lowers the cost faster than the average.
 """
 
-from collections.abc import Sequence
+from collections import deque
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -34,17 +35,22 @@ class Menu:
     def information(self, frequency: Array) -> tuple[Array, Array]:
         """The Fisher information per second, and the slopes net of each baseline."""
         weighted = self.baselines * frequency
-        means = (weighted @ self.slopes) / (weighted.sum(axis=1, keepdims=True) + 1e-300)
+        means = (weighted @ self.slopes) / (weighted.sum(axis=-1, keepdims=True) + 1e-300)
         net = self.slopes - self.baselines.T @ means
-        information = (net.T * frequency) @ net
+        information = (net.mT * frequency) @ net
         # Amplitudes that no shot shows must not make it singular.
-        information.flat[:: len(information) + 1] += 1e-10 * information.trace() + 1e-200
+        diagonal = np.einsum("...pp->...p", information)
+        diagonal += 1e-10 * diagonal.max() + 1e-200
         return information, net
 
-    def variances(self, frequency: Array) -> Array:
-        """Each parameter's variance times the lab time, for shots at any multiple of `frequency`."""
-        information, _ = self.information(frequency / (frequency @ self.seconds))
-        return np.linalg.inv(information[:-1, :-1]).diagonal()[: self.parameters]
+    def appraise(self, repeats: Array, weights: Array) -> tuple[Array, Array]:
+        """The cost and the sight, as in `Design`, of each row of `repeats`."""
+        frequency = repeats / (repeats @ self.seconds)[:, None]
+        information = self.information(frequency[:, None])[0]
+        cost = (
+            np.linalg.inv(information[:, :-1, :-1]).diagonal(0, 1, 2)[:, : len(weights)] @ weights
+        )
+        return cost, cost / np.linalg.inv(information)[:, -1, -1]
 
 
 @dataclass(frozen=True)
@@ -90,30 +96,37 @@ class Problem:
         )
 
 
-def descend(
-    menu: Menu, weights: Array, steps: int, start: Array | None = None, budget: float | None = None
-) -> Array:
-    """The shots per second that minimise the `weights`-weighted sum of variances.
+@dataclass(frozen=True)
+class Design:
+    """Shots per second for each shot of a menu, and what they achieve."""
 
-    With a `budget`, that sum may rise to the budget, to show the model's first rival as clearly
-    as possible.
-    """
-    frequency = 1 / menu.seconds if start is None else start.copy()
-    own, care = menu.parameters, 0.1
-    for step in range(steps):
-        frequency /= frequency @ menu.seconds
+    frequency: Array
+    #: The weighted sum of the variances, times the lab time.
+    cost: float
+    #: The chi-square that the first rival would add in that time, at unit summed variance.
+    sight: float
+
+
+def descent(menu: Menu, weights: Array, care: Iterable[float]) -> Iterator[Design]:
+    """Ever better designs: each step lowers log(cost) - care x log(sight), for the next `care`."""
+    frequency, own = 1 / menu.seconds, menu.parameters
+    for step, price in enumerate(care):
+        frequency = frequency / (frequency @ menu.seconds)
         information, net = menu.information(frequency)
         covariance = np.linalg.inv(information[:-1, :-1])
-        cost = covariance.diagonal()[:own] @ weights
-        gain = (net[:, :-1] @ covariance[:, :own]) ** 2 @ weights / cost
-        if budget:
+        cost, sight = covariance.diagonal()[:own] @ weights, 0.0
+        gain = (net[:, :-1] @ covariance[:, :own]) ** 2 @ (weights / cost)
+        if price:
             absorbed = covariance @ information[:-1, -1]
             sight = information[-1, -1] - absorbed @ information[:-1, -1]
-            care *= min(max(budget / cost, 0.96), 1.04) ** 5
-            gain = (gain + care * (net[:, -1] - net[:, :-1] @ absorbed) ** 2 / sight) / (1 + care)
+            gain += price / sight * (net[:, -1] - net[:, :-1] @ absorbed) ** 2
+        yield Design(frequency, cost, sight * cost)
         # The square root is the step that never overshoots; most steps can be bolder.
-        frequency *= (gain / menu.seconds + 1e-12) ** (0.9 if step % 3 < 2 and step else 0.5)
-    return frequency / (frequency @ menu.seconds)
+        frequency = frequency * (gain / menu.seconds + 1e-12) ** (0.9 if step % 3 else 0.5)
+
+
+def best_design(menu: Menu, weights: Array, steps: int, care: float = 0.0) -> Design:
+    return deque(descent(menu, weights, [care] * steps), maxlen=1)[0]
 
 
 def main_delays(menu: Menu, frequency: Array, most: int) -> Array:
@@ -128,7 +141,7 @@ def main_delays(menu: Menu, frequency: Array, most: int) -> Array:
             for a, b, m, n in zip(centres, centres[1:], masses, masses[1:], strict=False)
         ]
         i = min(range(len(losses)), key=losses.__getitem__)
-        close = centres[i + 1] - centres[i] < 0.6
+        close = centres[i + 1] - centres[i] < 0.75
         if len(centres) <= most and not close and losses[i] > 2e-3:
             break
         mass = masses[i] + masses[i + 1]

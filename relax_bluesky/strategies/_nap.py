@@ -1,4 +1,4 @@
-"""The paper's non-adaptive protocol: every batch sweeps the same delays."""
+"""The paper's non-adaptive protocol: a fixed sweep of delays, for each measurement in turn."""
 
 import numpy as np
 
@@ -21,8 +21,8 @@ class NonAdaptive(Strategy):
         else:
             protocol = parse_protocol(settings.protocol)
             self._sweeps = [
-                tuple(shot for t in delays for index in turn for shot in protocol[index].shots(t))
-                for turn in playable(protocol, settings)
+                tuple(shot for delay in delays for shot in protocol[index].shots(delay))
+                for index in sorted({i for turn in playable(protocol, settings) for i in turn})
             ]
         sweep = max(self._sweeps, key=len)
         if len(sweep) > settings.max_shots:

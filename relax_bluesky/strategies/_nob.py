@@ -27,6 +27,7 @@ class TwoDelays(Strategy):
             )
         self.protocol = parse_protocol(settings.protocol)
         self._turns = playable(self.protocol, settings)
+        self._shots = sum(len(measurement.shots(1.0)) for measurement in self.protocol)
         self.delays = np.geomspace(*settings.delay_range, _DELAYS)
 
     def cycles(self, delays: Sequence[float]) -> list[Cycle]:
@@ -39,9 +40,8 @@ class TwoDelays(Strategy):
         The batch's overhead counts only at a fixed R. Otherwise batches last as long whatever
         the delays, and overhead takes the same share of each.
         """
-        shots = sum(len(measurement.shots(1.0)) for measurement in self.protocol)
         overhead = known.overhead * len(self._turns) / (self.settings.repetitions or np.inf)
-        return shots * self.settings.shot_overhead + overhead
+        return self._shots * self.settings.shot_overhead + overhead
 
 
 class NearOptimal(TwoDelays):

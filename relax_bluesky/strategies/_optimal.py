@@ -5,11 +5,15 @@ import numpy as np
 from ..errors import InputError
 from ..physics import Array, Shot
 from ..settings import MICROWAVES, PAPER_SIGNALS, Settings
-from ._design import Menu, Problem, descend, main_delays, useful_delays
+from ._design import Menu, Problem, best_design, descent, main_delays, useful_delays
+from ._rounding import whole_repeats
 from ._strategy import Cycle, Knowledge, Strategy
 
-#: How much longer a run may take for the sake of the model check.
-_CHECK_PRICE = 1.05
+#: How much longer a run may take for the model check. With whole repeats, it comes to about 5 %.
+_CHECK_PRICE = 1.03
+#: At 7 % combined width, this shows a double-quantum rate of half the slower rate at 3.5 sigma.
+_CLEAR_SIGHT = 0.06
+_CARE = 0.12
 _LADDER = 4.0
 
 
@@ -38,15 +42,15 @@ class Optimal(Strategy):
         problem = Problem(
             settings.decay, known.mean, self._signals, self._turns, settings.shot_overhead
         )
-        menu = problem.menu(useful_delays(problem, self._limits, 1.6))
-        frequency = descend(menu, weights, 18)
-        budget, delays = None, len(weights) + (self._turns == ((),))
-        if settings.check and known.located and menu.slopes[:, -1].any():
-            budget = _CHECK_PRICE * menu.variances(frequency) @ weights
-            frequency = descend(menu, weights, 21, frequency + 0.002 / menu.seconds, budget)
-        menu = problem.menu(main_delays(menu, frequency, delays + 1))
-        frequency = descend(menu, weights, 36 if budget else 21, None, budget)
-        repeats = self._whole(menu, frequency, weights)
+        check = settings.check and known.located and bool(settings.decay.rivals(known.mean))
+        menu, frequency = self._solve(problem, weights, check)
+        if settings.repetitions:  # then the cycle's length sets the batch's, so keep it short
+            ways = whole_repeats(menu, frequency, min(settings.max_shots, 24), np.inf)
+        else:
+            ways = whole_repeats(menu, frequency, settings.max_shots, settings.max_batch_time)
+        cost, sight = menu.appraise(ways, weights)
+        blindness = -np.log(sight.clip(1e-9, _CLEAR_SIGHT)) if check else 0.0
+        repeats = ways[(np.log(cost) + 0.05 * blindness + 0.004 * np.log(ways.sum(1))).argmin()]
         cycles = [
             tuple(
                 Shot.of(self._signals[menu.signals[i]], self._rounded(menu.delays[i]), repeats[i])
@@ -55,7 +59,24 @@ class Optimal(Strategy):
             )
             for turn in range(len(self._turns))
         ]
-        return [cycle for cycle in cycles if any(shot.delay for shot in cycle)] or cycles
+        return [cycle for cycle in cycles if cycle]
+
+    def _solve(self, problem: Problem, weights: Array, check: bool) -> tuple[Menu, Array]:
+        """Optimise over many delays, gather them into a few, and optimise over those."""
+        menu = problem.menu(useful_delays(problem, self._limits, 1.6))
+        most = len(weights) + 1 + (self._turns == ((),))
+        best = best_design(menu, weights, 16)
+        if not check:
+            menu = problem.menu(main_delays(menu, best.frequency, most))
+            return menu, best_design(menu, weights, 19).frequency
+        careful = best_design(menu, weights, 16, _CARE)
+        menu = problem.menu(main_delays(menu, careful.frequency, most))
+        # Care less and less for the check, until it is cheap enough and no sharper than it needs.
+        care = _CARE * 0.88 ** np.maximum(np.arange(48) - 9, 0)
+        for step, design in enumerate(descent(menu, weights, care.tolist())):
+            if step > 12 and design.cost < _CHECK_PRICE * best.cost and design.sight < _CLEAR_SIGHT:
+                break
+        return menu, design.frequency
 
     def _rounded(self, delay: float) -> float:
         return delay and float(np.clip(float(f"{delay:.3g}"), *self._limits))
@@ -71,39 +92,6 @@ class Optimal(Strategy):
             weights *= known.goal_widths**4
         # Even a parameter that is not wanted must be pinned down for the delays to be right.
         return np.maximum(weights / weights.max(), 1e-3 if known.located else 0.05)
-
-    def _whole(self, menu: Menu, frequency: Array, weights: Array) -> Array:
-        """Whole repeats for the shortest cycle that is nearly as good as `frequency`."""
-        settings = self.settings
-        share, reference = frequency * menu.seconds, menu.delays == 0
-        busiest = (menu.baselines * frequency).max(axis=1) @ menu.baselines
-        kept = ~reference & (frequency > 0.08 * busiest)
-        kept &= (menu.baselines @ share) @ menu.baselines > 0.003
-        kept &= (menu.baselines @ kept) @ menu.baselines > 1 - (len(menu.baselines) == 1)
-        if not kept.any():  # no delay within the limits says anything
-            kept = ~reference & (menu.delays == menu.delays[share.argmax()]) | (menu.delays > 0)
-        # Every amplitude that a delayed shot depends on needs its reference at zero delay.
-        amplitudes = menu.slopes[:, menu.parameters : -1] != 0
-        for turn in range(len(self._turns)):
-            here = menu.turns == turn
-            unused = ~amplitudes[kept & here].any(axis=0)
-            kept |= reference & here & ~amplitudes[:, unused].any(axis=1)
-        # At a fixed R the cycle's length sets the batch's, so keep it short.
-        most = min(settings.max_shots, 24) if settings.repetitions else settings.max_shots
-        longest = np.inf if settings.repetitions else settings.max_batch_time
-        options = []
-        for size in sorted({8, 12, 16, 24, 32, 48, 64, 96, 128, 190}):
-            repeats = kept * np.maximum(np.round(frequency * size / frequency[kept].sum()), 1)
-            while repeats.sum() > most and repeats.max() > 1:
-                repeats[repeats.argmax()] -= 1
-            while repeats.sum() > most:
-                repeats[np.where(~reference & (repeats > 0), share, np.inf).argmin()] = 0
-            if options and (size > 1.5 * most or repeats @ menu.seconds > longest):
-                break
-            mismatch = (repeats * menu.seconds / (repeats @ menu.seconds) - share) ** 2
-            options.append(((mismatch / (share + 1e-3))[kept].sum(), repeats))
-        best = min(loss for loss, _ in options)
-        return next(repeats for loss, repeats in options if loss <= best + 0.01).astype(int)
 
     def _searching(self, known: Knowledge) -> bool:
         """Without a pi pulse no shot shows the signal's size, so the decay must first be seen."""

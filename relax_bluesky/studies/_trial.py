@@ -9,7 +9,7 @@ from ..agent import Agent
 from ..inference import Estimate
 from ..physics import Array, Batch, Rates, Readout, photons_per_shot
 
-_SLICES = 4  # moments per batch at which drifting conditions are sampled
+_SLICES = 3  # moments per batch at which drifting conditions are sampled
 
 #: The readout at a lab time in seconds.
 Conditions = Callable[[float], Readout]
