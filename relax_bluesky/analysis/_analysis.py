@@ -36,6 +36,7 @@ class Analysis:
     agent: Agent | None = field(default=None, repr=False)
     curve: "CurveFit | None" = field(default=None, repr=False)
     _record: Record | None = field(default=None, repr=False)
+    _progress: list[tuple[int, Estimate]] | None = field(default=None, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
         """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last."""
@@ -49,7 +50,7 @@ class Analysis:
         """The estimate after 1, 2, 3, ... batches, in steps that grow to a fifth of the run."""
         if self._record is None or self.agent is None:
             return []
-        return Replay(self.agent.settings, {}).progress(self._record)
+        return self._progress or Replay(self.agent.settings, {}).progress(self._record)
 
     def __str__(self) -> str:
         return str(self.estimate)
@@ -113,8 +114,9 @@ def reanalyze_run(run: str | int, store: str | os.PathLike[str] = "runs", **opti
     return analyze(run, store=store, **options).as_dict()
 
 
-def of_record(record: Record, replay: Replay) -> Analysis:
+def of_record(record: Record, replay: Replay, with_progress: bool = False) -> Analysis:
     """The analysis of a record, once `replay` has caught up with it."""
+    progress = replay.progress(record) if with_progress else None
     lab_time = record.batches[-1].lab_time if record.batches else 0.0
     return Analysis(
         replay.estimate(record),
@@ -125,6 +127,7 @@ def of_record(record: Record, replay: Replay) -> Analysis:
         record.stop_reason,
         agent=replay.agent,
         _record=record,
+        _progress=progress,
     )
 
 

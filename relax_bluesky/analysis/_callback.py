@@ -5,13 +5,14 @@ import threading
 from typing import Any
 
 from ..agent import Agent
-from ..documents import Document
+from ..documents import KEY, Document
 from ..errors import InputError
 from ..inference import Estimate
 from ._analysis import Analysis, of_record
 from ._record import FIT_SETTINGS
 from ._replay import Replay
 from ._runs import Collector, Run, record_of
+from ._sources import catalog_of
 
 logger = logging.getLogger("relax_bluesky")
 
@@ -34,11 +35,11 @@ class LiveEstimate:
         for name in set(changes) - set(FIT_SETTINGS):
             raise InputError(f"unknown setting {name!r}; choose from {', '.join(FIT_SETTINGS)}")
         Agent.for_reanalysis({}, **changes)  # refuses a bad value now, not in mid-run
-        self._store, self._changes = store, changes
+        self._store, self._changes = catalog_of(store), changes
         self._collector = Collector()
         self._run: Run | None = None
         self._error: Exception | None = None
-        self._replayed: tuple[Run, Replay] | None = None
+        self._replayed: tuple[list[Run], Replay] | None = None
         self._receiving, self._working = threading.Lock(), threading.Lock()
 
     def __call__(self, name: str, document: Document) -> None:
@@ -46,8 +47,10 @@ class LiveEstimate:
             try:
                 run = self._collector.add(name, document)
                 if run is not None and name == "start":
-                    self._run, self._error = run, None
+                    self._run, self._error, run.stop_reason = run, None, "running"
                     self._collector.keep_only(self._collector.chain(run))
+                elif run is not None and name == "stop" and run.stop_reason == "running":
+                    run.stop_reason = "unfinished"
             except Exception as error:
                 if self._error is None:
                     logger.warning("cannot use a %s document: %s", name, error)
@@ -69,16 +72,14 @@ class LiveEstimate:
             with self._receiving:
                 if self._error is not None:
                     raise InputError(f"a document could not be used: {self._error}")
-                if (run := self._run) is None:
+                if self._run is None:
                     return None
-                fresh = self._replayed is None or self._replayed[0] is not run
-                record = record_of(self._collector.chain(run, self._store if fresh else None))
-            if fresh:
-                self._replayed = run, Replay(record.settings, self._changes)
-            assert self._replayed is not None
-            replay = self._replayed[1]
-            progress = replay.progress(record) if with_progress else None
-            analysis = of_record(record, replay)
-            if progress:
-                vars(analysis)["progress"] = progress
-            return analysis
+                chain = self._collector.chain(self._run)
+            if self._replayed is None or self._replayed[0][-1] is not chain[-1]:
+                # A store may be slow, so it is read while documents can still come in.
+                chain[:1] = Collector().chain(chain[0], self._store)
+                self._replayed = chain, Replay(chain[-1].start[KEY]["agent"], self._changes)
+            chain, replay = self._replayed
+            with self._receiving:
+                record = record_of(chain)
+            return of_record(record, replay, with_progress)

@@ -53,6 +53,8 @@ def select(record: Record, wanted: str | Iterable[int]) -> Record:
             raise InputError(f"there is no batch {missing}: {record.source} has {first} to {last}")
     chosen = {n for low, high in spans for n in range(low, (last if high is None else high) + 1)}
     rows = [row for row, number in enumerate(record.numbers) if number in chosen]
+    if not rows:
+        raise InputError(f"no batches of {record.source} are among {wanted!r}")
     durations = record.durations
     batches = one_after_another((record.batches[n] for n in rows), (durations[n] for n in rows))
     return replace(record, batches=batches, numbers=[record.numbers[n] for n in rows])

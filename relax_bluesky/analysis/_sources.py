@@ -53,8 +53,7 @@ class Sources:
 
     @cached_property
     def _catalog(self) -> Any:
-        is_location = isinstance(self._store, str | os.PathLike)
-        return open_store(self._store) if is_location else self._store
+        return catalog_of(self._store)
 
     def _each(self, source: Any) -> Iterator[Run | Record | Curve]:
         if isinstance(source, Curve):
@@ -105,6 +104,11 @@ class Sources:
             yield curve_from_table(table, "time", self._unit, self._columns)
         else:
             yield read_counts(table, self._unit)
+
+
+def catalog_of(store: Any) -> Any:
+    """The store at a folder or address; anything else is taken to be indexed by uid already."""
+    return open_store(store) if isinstance(store, str | os.PathLike) else store
 
 
 def _is_file(source: Any) -> bool:

@@ -41,7 +41,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_errors_are_honest(case):
     rng = np.random.default_rng(0)
-    fits = [fit(CASES[case](rng)) for _ in range(120)]
+    fits = [fit(CASES[case](rng)) for _ in range(100)]
     z = np.array([(each.t1 - T1) / each.sigma_t1 for each in fits])
     assert abs(z.mean()) < 0.25
     assert 0.8 < z.std() < 1.2

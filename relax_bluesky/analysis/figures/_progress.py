@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +11,7 @@ from ...inference import PARAMETERS, Estimate
 from .._record import Record
 from ._style import PALETTE, axis_unit, log_axis, note, series
 
-_GROUPS = (  # by the transition that a shot drives
+_GROUPS: tuple[tuple[str, dict[str, Any]], ...] = (  # by the transition that a shot drives
     ("no pulse", {"color": "0.55", "marker": "_", "markersize": 7, "zorder": 1}),
     (
         r"$\pi$ on $+1$",
@@ -37,7 +38,7 @@ def draw_progress(
         panels[1].axhline(100 * goal, color="0.4", linestyle=":", linewidth=0.8)
         place = panels[1].get_yaxis_transform()
         panels[1].text(0.03, 105 * goal, "goal", color="0.4", fontsize=7, transform=place)
-    _key_above(panels[1], *panels[1].dataLim.intervaly, columns=3)
+    _key_above(panels[1], panels[1].dataLim.ymin, panels[1].dataLim.ymax, columns=3)
     _delays(panels[2], record, ends / size)
     for axes in panels:
         axes.set_xlabel(f"{'lab' if record.timed else 'playing'} time ({unit})")
