@@ -1,8 +1,21 @@
 """Reanalysis of stored runs and outside files, and export. Figures are in `figures`."""
 
 from ._analysis import Analysis, analyze, reanalyze_run
+from ._calibration import fit_calibration
 from ._callback import LiveEstimate
 from ._curve import Curve, read_curve
 from ._export import export
+from ._rates import export_rates, read_rates
 
-__all__ = ["Analysis", "Curve", "LiveEstimate", "analyze", "export", "read_curve", "reanalyze_run"]
+__all__ = [
+    "Analysis",
+    "Curve",
+    "LiveEstimate",
+    "analyze",
+    "export",
+    "export_rates",
+    "fit_calibration",
+    "read_curve",
+    "read_rates",
+    "reanalyze_run",
+]

@@ -1,16 +1,26 @@
 """Bluesky plans, and the stubs that they are made of. A stub owns no run."""
 
+from ._calibrate import calibrate_odmr, calibrate_rabi, refocus
 from ._measurement import Limits, Measurement, measure, measure_batch
 from ._relaxometry import relaxometry
 from ._stubs import Stream, acquire, compute
+from ._sweep import sweep
+from ._track import track
+from ._upkeep import Upkeep
 
 __all__ = [
     "Limits",
     "Measurement",
     "Stream",
+    "Upkeep",
     "acquire",
+    "calibrate_odmr",
+    "calibrate_rabi",
     "compute",
     "measure",
     "measure_batch",
+    "refocus",
     "relaxometry",
+    "sweep",
+    "track",
 ]

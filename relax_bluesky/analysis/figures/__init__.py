@@ -1,6 +1,8 @@
 """Figures of runs, curves and pulse sequences. Importing this package loads matplotlib."""
 
+from ._calibration import plot_calibration
 from ._live import LiveFigure
+from ._rates import plot_rates
 from ._sequence import plot_sequence
 from ._style import (
     MARKERS,
@@ -22,6 +24,8 @@ __all__ = [
     "check_figure_path",
     "log_axis",
     "plot_analysis",
+    "plot_calibration",
+    "plot_rates",
     "plot_sequence",
     "save_figure",
     "series",

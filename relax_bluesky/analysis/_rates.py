@@ -1,0 +1,59 @@
+"""The table of a sweep or a track: from the store, and to a file."""
+
+import csv
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..store import Store, open_store
+from ..tables import SWEEP, UNITS, RateTable, flattened, read_sweep, read_track
+from ._saving import replacing
+
+
+def read_rates(
+    run: str | int = "last", store: Store | str | os.PathLike[str] = "runs"
+) -> RateTable:
+    """The table of a track, or of the sweep that `run` is any part of, finished or not."""
+    if not isinstance(store, Store):
+        with open_store(store) as opened:
+            return read_rates(run, opened)
+    found = store[run]
+    if "track" in found.start and found.start.get("plan_name") == "track":
+        return read_track(found)
+    if not isinstance(entry := found.start.get(SWEEP), dict) or "id" not in entry:
+        plan = found.start.get("plan_name", "an unknown plan")
+        raise InputError(f"run {found.uid[:8]} was made by {plan!r}, not by a sweep or a track")
+    return read_sweep(found, store.runs())
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    """Refuse a file that `export_rates` could not write, before time is spent on its contents."""
+    if Path(path).suffix.lower() not in (".csv", ".nc"):
+        raise InputError(f"cannot export to {path}: end the name in .csv, or in .nc for netCDF")
+    if not Path(path).parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {Path(path).parent}")
+
+
+def export_rates(table: RateTable, path: str | os.PathLike[str]) -> None:
+    """Write a table as ``.csv``, with units in its header, or as netCDF (``.nc``)."""
+    check_table_path(path)
+    if not table.rows:
+        raise InputError(f"the {table.plan} has no rows to export yet")
+    with replacing(Path(path)) as draft:
+        if Path(path).suffix.lower() == ".nc":
+            draft.write_bytes(table.to_xarray().to_netcdf(engine="h5netcdf"))
+            return
+        rows, units = [flattened(row) for row in table.rows], UNITS | table.axes
+        with draft.open("w", encoding="utf-8", newline="") as file:
+            writer = csv.writer(file, lineterminator="\n")
+            writer.writerow(_cell(f"{n} ({units[n]})" if units.get(n) else n) for n in rows[0])
+            writer.writerows([_cell(row[name]) for name in rows[0]] for row in rows)
+
+
+def _cell(value: Any) -> Any:
+    """Text stays text in a spreadsheet, and a missing number is an empty cell."""
+    if isinstance(value, str):
+        return "'" * value.lstrip().startswith(tuple("=+-@")) + value.replace("\n", "; ")
+    return "" if math.isnan(value) else value

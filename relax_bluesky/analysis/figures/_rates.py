@@ -1,0 +1,121 @@
+"""Rates against a positioner, over a map, or against time."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from numpy.typing import NDArray
+
+from ...inference import PARAMETERS
+from ...quantities import format_time, unit_factor
+from ...tables import SWEEP, RateTable
+from ._style import axis_unit, log_axis, note, series, styled_figure
+
+_DISPLAY = {
+    "field": (("T", 1.0), ("mT", 1e-3), ("\u00b5T", 1e-6)),
+    "length": (("m", 1.0), ("mm", 1e-3), ("\u00b5m", 1e-6), ("nm", 1e-9)),
+}
+
+
+def plot_rates(table: RateTable) -> Figure:
+    """The figure of a sweep or a track. Points with a warning are open, or crossed on a map."""
+    varied = [name for name in table.axes if len(set(_column(table, name))) > 1]
+    places = {tuple(row[name] for name in varied) for row in table.rows}
+    cells = np.prod([len(set(_column(table, name))) for name in varied])
+    if len(varied) == 2 and len(places) == cells == len(table.rows):
+        return _map(table, *varied)
+    kinds = list(dict.fromkeys(PARAMETERS[name][1] for name in table.parameters)) or ["rate"]
+    with styled_figure(3.6 if table.plan == SWEEP else 5.5, 1.0 + 1.8 * len(kinds)) as figure:
+        panels = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
+        if table.plan != SWEEP:
+            unit, size = axis_unit("lab time", [table.lab_time])
+            x, label = _column(table, "lab_time") / size, f"lab time ({unit})"
+            panels[0].set_xlim(0, table.lab_time / size or 1)
+            for change in table.changes:
+                ends = change["begin"] / size, change["end"] / size
+                named = "change" if change is table.changes[0] else None
+                panels[0].axvspan(*ends, color="0.88", linewidth=0, label=named)
+        elif len(varied) > 1 and len(set(_column(table, varied[0]))) < len(places):
+            x, label = _column(table, "point"), "point"
+        else:
+            x, label = _positions(table, (varied or [*table.axes])[0])
+        for axes, kind in zip(panels, kinds, strict=True):
+            _curves(axes, table, x, kind)
+        panels[-1].set_xlabel(label)
+        panels[0].set_title(_title(table))
+    return figure
+
+
+def _title(table: RateTable) -> str:
+    return f"{table.plan} {str(table.uid)[:8]}: {format_time(table.lab_time)} of lab time"
+
+
+def _column(table: RateTable, name: str) -> NDArray[np.float64]:
+    return np.array([row[name] for row in table.rows], dtype=float)
+
+
+def _positions(table: RateTable, name: str) -> tuple[NDArray[np.float64], str]:
+    values, unit = _column(table, name), table.axes[name]
+    for kind, units in _DISPLAY.items():
+        if unit in ("T", "m", "um") and (size := unit_factor(unit, kind)):
+            largest = size * np.abs(values).max()
+            unit, shown = next((each for each in units if largest >= 0.5 * each[1]), units[-1])
+            values = values * size / shown
+            break
+    return values, f"{name} ({unit})" if unit else name
+
+
+def _curves(axes: Axes, table: RateTable, x: NDArray[np.float64], kind: str) -> None:
+    names = [name for name in table.parameters if PARAMETERS[name][1] == kind]
+    values = np.array([_column(table, name) for name in names])
+    if not np.isfinite(values).any():
+        note(axes, "nothing has been measured")
+        return
+    unit, size = axis_unit(kind, values)
+    doubtful = np.array([bool(row["warnings"]) for row in table.rows])
+    for name, y in zip(names, values / size, strict=True):
+        sigma, look = _column(table, PARAMETERS[name][0]) / size, series(name)
+        errors = [np.minimum(sigma, 0.9 * y), sigma]  # a log axis cannot reach zero
+        axes.errorbar(x, y, errors, linewidth=0.5, elinewidth=0.9, **look)
+        open_marks = look | {"label": None, "markerfacecolor": "white", "zorder": 3}
+        axes.plot(x[doubtful], y[doubtful], linestyle="", markersize=4, **open_marks)
+    missing = ~np.isfinite(values[0])
+    if missing.any():
+        where = axes.get_xaxis_transform()
+        axes.plot(
+            x[missing], 0 * x[missing] + 0.03, "x", color="0.4", transform=where, label="none"
+        )
+    if np.nanmax(values) > 5 * np.nanmin(values):
+        log_axis(axes, "y")
+    else:
+        axes.set_ylim(bottom=0)
+    what = "rate" if kind == "rate" else series(names[0])["label"]
+    axes.set_ylabel(f"{what} ({unit})" if unit else what)
+    if len(axes.get_legend_handles_labels()[0]) > 1:
+        axes.legend(loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
+
+
+def _map(table: RateTable, across: str, up: str) -> Figure:
+    (x, x_label), (y, y_label) = _positions(table, across), _positions(table, up)
+    (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    doubtful = np.array([bool(each["warnings"]) for each in table.rows])
+    with styled_figure(3.4 * len(table.parameters), 2.9) as figure:
+        panels = figure.subplots(1, len(table.parameters), squeeze=False)[0]
+        for axes, name in zip(panels, table.parameters, strict=True):
+            unit, size = axis_unit(PARAMETERS[name][1], _column(table, name))
+            image = np.full((len(ys), len(xs)), np.nan)
+            image[row, column] = _column(table, name) / size
+            found = image[np.isfinite(image)]
+            wide = found.size > 0 and found.max() > 10 * found.min()
+            mesh = axes.pcolormesh(xs, ys, image, norm=LogNorm() if wide else None)
+            label = series(name)["label"] + f" ({unit})" * bool(unit)
+            bar = figure.colorbar(mesh, ax=axes, label=label)
+            if wide:
+                bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
+                bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+                bar.ax.yaxis.set_minor_formatter(NullFormatter())
+            axes.plot(x[doubtful], y[doubtful], "X", color="white", mec="black", mew=0.4, ms=5)
+            axes.set(xlabel=x_label, ylabel=y_label)
+        figure.suptitle(_title(table))
+    return figure

@@ -1,0 +1,96 @@
+"""``relax-bluesky calibrate``: ODMR, Rabi or focus on a rig, or the fit of a file."""
+
+import argparse
+from typing import Any
+
+from ..errors import InputError
+from ._display import print_json
+from ._execute import execute
+from ._file_options import add_file_options
+from ._options import chosen_rig, rig_metadata, whole_number
+
+_KEYS = {"odmr": "frequency", "rabi": "pi_time"}
+_ONLY_FOR = {"span": ("odmr",), "longest": ("rabi",), "transition": _KEYS, "update": _KEYS}
+_MEASURING = ("rig", "seed", "points", "repetitions", *_ONLY_FOR)
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.epilog = "The status is 1 if a fit is not good. Such a fit changes nothing."
+    parser.add_argument("kind", choices=["odmr", "rabi", "focus"], help="what to calibrate")
+    parser.add_argument("file", nargs="?", metavar="FILE", help="a scan to fit, with no measuring")
+    parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
+    add = parser.add_argument_group("to measure on a rig").add_argument
+    add("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
+    add("--update", action="store_true", default=None, help="write good values into the rig file")
+    add("--transition", choices=["plus", "minus"], help="only this one")
+    add("--span", metavar="WIDTH", help="odmr: the scan's width, such as 40MHz")
+    add("--longest", metavar="TIME", help="rabi: the longest pulse, such as 300ns")
+    add("--points", type=whole_number, metavar="N", help="the points in a scan")
+    add("--repetitions", type=whole_number, metavar="R", help="the shots at each point")
+    add("--seed", type=whole_number, metavar="N", help="seeds a simulated rig")
+    add_file_options(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    for name, kinds in _ONLY_FOR.items():
+        if getattr(args, name) is not None and args.kind not in kinds:
+            raise InputError(f"--{name} is for {' and '.join(kinds)}, not for {args.kind}")
+    for name in _MEASURING if args.file else ("unit", "columns", "decimal"):
+        if getattr(args, name) is not None:
+            raise InputError(f"--{name} is for {'measuring on a rig' if args.file else 'a FILE'}")
+    if args.update and args.rig is None:
+        raise InputError("--update needs the rig file to write to: give --rig")
+    if args.plot:
+        from ..analysis.figures import check_figure_path
+
+        check_figure_path(args.plot)
+    return _fit_file(args) if args.file else _measure(args)
+
+
+def _fit_file(args: argparse.Namespace) -> int:
+    from ..analysis import fit_calibration
+
+    options = {name: getattr(args, name) for name in ("unit", "columns", "decimal")}
+    fit = fit_calibration(args.file, args.kind, **options)
+    print_json(fit.as_dict()) if args.json else print(fit)
+    _plot(args, fit)
+    return int(not fit.good)
+
+
+def _measure(args: argparse.Namespace) -> int:
+    from ..devices._update import as_typed, update_rig_file
+    from ..plans import calibrate_odmr, calibrate_rabi, refocus
+    from ..store import open_store
+
+    plan: Any = {"odmr": calibrate_odmr, "rabi": calibrate_rabi, "focus": refocus}[args.kind]
+    names = ("transition", "span", "longest", "points", "repetitions")
+    options = {name: value for name in names if (value := getattr(args, name)) is not None}
+    rig = chosen_rig(args)
+    with open_store(args.store) as store:
+        outcome = execute(plan(rig, **options, md=rig_metadata(args)), rig, store)
+    if status := outcome.status():
+        return status
+    calibration = outcome.value
+    done = calibration.adjustments
+    if args.json:
+        print_json(calibration.as_dict())
+    else:
+        kind = "simulated run" if rig.simulator else "run"
+        print(f"{calibration}\nstored as {kind} {calibration.uid[:8]} in {store.location}")
+    good = {name: each.value for name, each in done.items() if each.value is not None}
+    if good and args.update:
+        update_rig_file(args.rig, _KEYS[args.kind], good)
+    if args.rig and args.kind in _KEYS and not args.json:
+        key, verb = _KEYS[args.kind], "wrote" if args.update else "--update would write"
+        for name, value in good.items():
+            print(f'{verb} [transitions.{name}] {key} = "{as_typed(key, value)}" to {args.rig}')
+    units = {name: table.unit for name, table in rig.config.positioners.items()}
+    _plot(args, {name: each.fit for name, each in done.items()}, units)
+    return int(not calibration.good)
+
+
+def _plot(args: argparse.Namespace, fits: Any, units: dict[str, str] | None = None) -> None:
+    if args.plot:
+        from ..analysis.figures import plot_calibration, save_figure
+
+        save_figure(plot_calibration(fits, units), args.plot)

@@ -1,0 +1,67 @@
+"""What ``sweep`` and ``track`` share: their table on the screen, in a file and as a figure."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+from ..errors import InputError
+from ..quantities import format_time
+from ._display import print_json
+
+if TYPE_CHECKING:
+    from ..store import Store
+    from ..tables import RateTable
+
+
+def add_table_options(parser: argparse.ArgumentParser, plan: str) -> None:
+    parser.add_argument(
+        "--show", metavar="RUN", help=f"only report a stored {plan}, even unfinished"
+    )
+    parser.add_argument("--sample", metavar="NAME", help="what is being measured, for the record")
+    parser.add_argument("--table", metavar="FILE", help="save the table: CSV, or .nc for netCDF")
+    parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
+
+
+def check_outputs(args: argparse.Namespace) -> None:
+    """Refuse a file that cannot be written now, not after a day of measuring."""
+    if args.table:
+        from ..analysis._rates import check_table_path
+
+        check_table_path(args.table)
+    if args.plot:
+        from ..analysis.figures import check_figure_path
+
+        check_figure_path(args.plot)
+
+
+def stored_table(run: str, store: "Store", plan: str) -> "RateTable":
+    from ..analysis import read_rates
+
+    table = read_rates(run, store)
+    if table.plan != plan:
+        raise InputError(f"run {str(table.uid)[:8]} belongs to a {table.plan}, not to a {plan}")
+    return table
+
+
+def report(table: "RateTable", store: "Store", args: argparse.Namespace) -> None:
+    if args.json:
+        print_json(table.as_dict())
+    else:
+        print(table)
+        for change in table.changes:
+            begin, end = format_time(change["begin"]), format_time(change["end"])
+            print(f"the rates changed between {begin} and {end}")
+        if table.result is not None:
+            print("since the last change:" if table.changes else "no change was found; overall:")
+            print(table.result.estimate)
+        print(f"lab time    = {format_time(table.lab_time)}")
+        print(f"stored as   = {table.plan} {str(table.uid)[:8]} in {store.location}")
+    sys.stdout.flush()
+    if args.table and table.rows:
+        from ..analysis import export_rates
+
+        export_rates(table, args.table)
+    if args.plot:
+        from ..analysis.figures import plot_rates, save_figure
+
+        save_figure(plot_rates(table), args.plot)

@@ -1,0 +1,197 @@
+"""Refocusing and retuning between batches, on a timer or when the counts call for it."""
+
+import logging
+import math
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from bluesky.utils import FailedStatus
+
+from ..devices import Rig
+from ..documents import Recorded
+from ..errors import InputError, InstrumentError
+from ..quantities import parse_positive
+from ._measurement import Measurement
+from ._positioners import connect
+from ._scans import Adjustment, ScanLog
+from ._stubs import Plan
+from ._tuning import find_focus, focus_axes, retune
+
+logger = logging.getLogger("relax_bluesky")
+
+#: After a calibration that failed, measure for this many times its length before another.
+_PATIENCE = 5.0
+
+
+class Upkeep:
+    """A hook for `between_batches` that refocuses and retunes. The posterior is kept.
+
+    Each is done after a lab time (`refocus_every`, `retune_every`), or when the batches' own
+    brightness (`refocus_drop`) or contrast (`retune_drop`) has fallen by a fraction since it was
+    last done, or both. The scans go into the run's streams focus, odmr, rabi and calibration.
+    One that fails changes nothing, and the measurement goes on. Positioners named in `fixed`
+    are left alone.
+
+    >>> from relax_bluesky.devices import simulated_rig
+    >>> Upkeep(simulated_rig(), refocus_every="20min").settings["refocus_every"]
+    1200.0
+    """
+
+    def __init__(
+        self,
+        rig: Rig,
+        *,
+        refocus_every: float | str | None = None,
+        refocus_drop: float | str | None = None,
+        retune_every: float | str | None = None,
+        retune_drop: float | str | None = None,
+        fixed: Iterable[str] = (),
+    ) -> None:
+        self.settings = {
+            "refocus_every": _interval(refocus_every, "refocus_every"),
+            "refocus_drop": _drop(refocus_drop, "refocus_drop"),
+            "retune_every": _interval(retune_every, "retune_every"),
+            "retune_drop": _drop(retune_drop, "retune_drop"),
+        }
+        self._rig = rig
+        self._axes = focus_axes(rig, list(fixed)) if self._wants("refocus") else {}
+        if self._wants("refocus") and not self._axes:
+            raise InputError("there is nothing to refocus with: give a positioner a focus_range")
+        if self._wants("retune") and not rig.transitions:
+            raise InputError("there is nothing to retune: the rig file has no [transitions]")
+        self._measurement: Measurement | None = None
+
+    def _wants(self, job: str) -> bool:
+        return bool(self.settings[f"{job}_every"] or self.settings[f"{job}_drop"])
+
+    def __call__(self, measurement: Measurement) -> Plan[None]:
+        if measurement is not self._measurement:  # a new run
+            self._measurement, self._log = measurement, ScanLog(self._rig)
+            self._jobs = [
+                _Job(
+                    name, work, show, self.settings[f"{name}_every"], self.settings[f"{name}_drop"]
+                )
+                for name, work, show in (
+                    ("refocus", self._refocus, _brightness),
+                    ("retune", lambda: retune(self._log), _contrasts),
+                )
+            ]
+            for job in self._jobs:
+                job.done_at = measurement.lab_time
+        for job in self._jobs:
+            if measurement.last is not None and job.is_due(measurement.last):
+                began = measurement.lab_time
+                try:
+                    good = all(each.value is not None for each in (yield from job.work()))
+                except (FailedStatus, InputError, InstrumentError) as error:
+                    cause = error.__cause__ if isinstance(error, FailedStatus) else error
+                    logger.warning("could not %s, and measuring goes on: %s", job.name, cause)
+                    good = False
+                job.finish(began, measurement.lab_time, good)
+
+    def _refocus(self) -> Plan[list[Adjustment]]:
+        yield from connect(self._rig, self._axes)
+        return (yield from find_focus(self._log, self._axes))
+
+
+def _interval(value: float | str | None, name: str) -> float | None:
+    return None if value is None else parse_positive(value, "time", name)
+
+
+def _drop(value: float | str | None, name: str) -> float | None:
+    if value is not None and (value := parse_positive(value, "fraction", name)) >= 1:
+        raise InputError(f"{name} is a fraction, such as 0.15 or '15%', not {value:g}")
+    return value
+
+
+@dataclass
+class _Mean:
+    """An inverse-variance mean."""
+
+    weight: float = 0.0
+    total: float = 0.0
+
+    def add(self, value: float, sigma: float) -> None:
+        self.weight += sigma**-2
+        self.total += value * sigma**-2
+
+    @property
+    def value(self) -> float:
+        return self.total / self.weight if self.weight else 0.0
+
+    @property
+    def sigma(self) -> float:
+        return self.weight**-0.5 if self.weight else math.inf
+
+
+@dataclass
+class _Level:
+    """Compares recent batches with the first ones, pooling each until noise cannot fake a drop."""
+
+    first: _Mean = field(default_factory=_Mean)
+    recent: _Mean = field(default_factory=_Mean)
+
+    def has_fallen(self, value: float, sigma: float, drop: float) -> bool:
+        first, recent = self.first, self.recent
+        recent.add(value, sigma)
+        step, noise = drop * first.value, math.hypot(first.sigma, recent.sigma)
+        fallen = first.value - recent.value > max(step, 4 * noise)
+        if not fallen and first.sigma > step / 8:
+            first.add(recent.value, recent.sigma)
+            self.recent = _Mean()
+        elif fallen or recent.sigma < step / 5:
+            self.recent = _Mean()
+        return fallen
+
+
+@dataclass
+class _Job:
+    name: str
+    work: Callable[[], Plan[list[Adjustment]]]
+    shown_by: Callable[[Recorded], Iterator[tuple[int, float, float]]]
+    every: float | None
+    drop: float | None
+    done_at: float = 0.0
+    not_before: float = 0.0
+    levels: dict[int, _Level] = field(default_factory=dict)
+
+    def is_due(self, last: Recorded) -> bool:
+        fallen = [
+            self.levels.setdefault(key, _Level()).has_fallen(value, sigma, self.drop)
+            for key, value, sigma in self.shown_by(last)
+            if self.drop
+        ]
+        late = self.every is not None and last.lab_time >= self.done_at + self.every
+        return (late or any(fallen)) and last.lab_time >= self.not_before
+
+    def finish(self, began: float, now: float, good: bool) -> None:
+        self.done_at = now
+        if good:  # whatever loss remains, this cannot mend
+            self.levels = {}
+        else:
+            self.not_before = now + _PATIENCE * (now - began)
+
+
+def _first_shots(last: Recorded, *states: set[int]) -> tuple[float, float] | None:
+    """Photons per readout, with the error, in the shots of the shortest delay with these states."""
+    shortest = min(shot.delay for shot in last.batch.shots)
+    mask = np.array(
+        [s.delay == shortest and {s.prepare, s.read} in states for s in last.batch.shots]
+    )
+    if not mask.any():
+        return None
+    counts, readouts = float(last.counts[mask].sum()), float(last.batch.readouts[mask].sum())
+    return counts / readouts, math.sqrt(counts + 1) / readouts
+
+
+def _brightness(last: Recorded) -> Iterator[tuple[int, float, float]]:
+    if bright := _first_shots(last, {0}, {1}, {-1}):
+        yield 0, *bright
+
+
+def _contrasts(last: Recorded) -> Iterator[tuple[int, float, float]]:
+    for state in (1, -1):
+        bright, dark = _first_shots(last, {0}, {state}), _first_shots(last, {0, state})
+        if bright and dark and bright[0] > 5 * bright[1]:
+            yield state, 1 - dark[0] / bright[0], math.hypot(bright[1], dark[1]) / bright[0]

@@ -1,0 +1,83 @@
+"""Plans as a client submits them: JSON only, and checked as far as the queue server can."""
+
+import functools
+import inspect
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ..devices import Rig
+    from ..store import Store
+
+#: The least and the most of each parameter, when it is given as numbers and not as text.
+_LIMITS: dict[str, tuple[float, float | None]] = {
+    **dict.fromkeys(["precision", "refocus_drop", "retune_drop"], (1e-4, 0.99)),
+    **dict.fromkeys(["max_time", "max_batch_time", "interval"], (1e-3, None)),
+    **dict.fromkeys(["refocus_every", "retune_every", "span"], (1, None)),
+    **dict.fromkeys(["max_batches", "repetitions"], (1, None)),
+    **dict.fromkeys(["guess", "rate_bounds", "delay_bounds", "delays", "spans"], (1e-12, None)),
+    **dict.fromkeys(["overhead", "shot_overhead", "dead_time", "retries", "seed"], (0, None)),
+    "longest": (1e-9, 1e-2),
+    "points": (9, 10_000),
+    "particles": (10, None),
+    "max_shots": (8, None),
+}
+_RESUME = "The run to go on from: the start of its uid, its scan id, or last."
+
+
+def in_queue_server() -> bool:
+    """Whether a queue server is loading the startup script, rather than a person."""
+    server = sys.modules.get("bluesky_queueserver")
+    return server is not None and bool(server.is_re_worker_active())
+
+
+def submittable(plan: Callable[..., Any], rig: "Rig", store: "Store") -> Callable[..., Any]:
+    """`plan` for a startup script: it uses `rig` unless told otherwise, and `resume` names a run.
+
+    The queue server refuses an unknown parameter, device or choice, a wrong type, and a number
+    out of range. Text such as "5%" is read when the plan starts, before it measures or moves.
+    """
+    from ..analysis import read_rates
+
+    own = inspect.signature(plan)
+    first, *others = own.parameters.values()
+    signature = own.replace(parameters=[first.replace(default=None), *others])
+
+    @functools.wraps(plan)
+    def submitted(*args: Any, **kwargs: Any) -> Any:
+        given = signature.bind(*args, **kwargs).arguments
+        given["rig"] = rig if given.get("rig") is None else given["rig"]
+        if isinstance(run := given.get("resume"), str | int):
+            given["resume"] = (
+                read_rates(run, store) if "positions" in own.parameters else store[run]
+            )
+        return (yield from plan(**given))
+
+    vars(submitted)["__signature__"] = signature
+    if "bluesky_queueserver" not in sys.modules:  # then nothing will read the limits
+        return submitted
+    from bluesky_queueserver import parameter_annotation_decorator
+
+    described = {name: _described(name) for name in own.parameters}
+    parameters = {name: entry for name, entry in described.items() if entry}
+    return parameter_annotation_decorator({"parameters": parameters})(submitted)
+
+
+def _described(name: str) -> dict[str, Any]:
+    if name in _LIMITS:
+        least, most = _LIMITS[name]
+        return {"min": least} | ({} if most is None else {"max": most})
+    entries: dict[str, dict[str, Any]] = {
+        "rig": {"annotation": "typing.Optional[Rigs]", "devices": {"Rigs": [":^rig"]}},
+        "positioners": {
+            "annotation": "typing.Union[Positioners, typing.List[Positioners], None]",
+            "devices": {"Positioners": ["__MOTOR__:?^(?!rig).*:depth=3"]},
+        },
+        "between_batches": {
+            "annotation": "typing.Optional[Hooks]",
+            "plans": {"Hooks": [":.*"]},
+        },
+        "resume": {"annotation": "typing.Union[str, int, None]", "description": _RESUME},
+    }
+    return entries.get(name, {})

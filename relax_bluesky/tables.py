@@ -1,0 +1,216 @@
+"""The result of a sweep or a track, and how it is kept in documents.
+
+Each point of a sweep is a `tune` run and a `relaxometry` run, and a last `sweep` run repeats the
+table. Their start documents hold `sweep`: the format's `version`, the sweep's `id`, its `axes`
+with their units, `positions`, `grid`, `calibrate` and `settings`, the `point`, and the `origin`
+of the run's lab time within the sweep's. A relaxometry run adds what tuning found: `frequencies`,
+`focus` and `warnings`. A track is one run, with the streams `segments` and `changes`.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from .documents import KEY, Result, Streams, encode_estimate
+from .errors import InputError
+from .inference import PARAMETERS
+from .quantities import format_measured, format_time
+
+if TYPE_CHECKING:
+    import xarray
+
+VERSION = 1
+SWEEP, SEGMENTS, CHANGES = "sweep", "segments", "changes"
+FINISHED = ("precision", "max_time", "max_batches")
+FREQUENCIES = ("frequency_plus", "frequency_minus")
+UNITS = dict.fromkeys(FREQUENCIES, "Hz") | dict.fromkeys(("lab_time", "begin", "end"), "s")
+UNITS |= {
+    key: "1/s" if kind == "rate" else "s"
+    for name, (sigma, kind) in PARAMETERS.items()
+    for key in (name, sigma)
+    if kind != "number"
+}
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RateTable:
+    """Rates against positions, or against time: `rows` of SI values, NaN where there is none.
+
+    `plan` is "sweep" or "track". `axes` names the columns that were varied, with their units.
+    `uid` is the latest run, by which `read_rates` finds the table again. A track also has its
+    `changes`, and as `result` the estimate from all the batches since the last of them.
+    """
+
+    plan: str
+    uid: str | None
+    axes: dict[str, str]
+    parameters: tuple[str, ...]
+    rows: list[Row] = field(repr=False)
+    lab_time: float
+    changes: list[Row] = field(default_factory=list, repr=False)
+    result: Result | None = field(default=None, repr=False)
+    _runs: Sequence[Any] = field(default=(), repr=False, compare=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``sweep --json`` and ``track --json`` print."""
+        values = {name: getattr(self, name) for name in ("plan", "uid", "axes", "lab_time", "rows")}
+        if self.plan == SWEEP:
+            return values
+        return values | {"changes": self.changes, "result": self.result and self.result.as_dict()}
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The columns with their units, over the axes; a map has two dimensions."""
+        import xarray
+
+        index = "point" if self.plan == SWEEP else "segment"
+        rows = [flattened(row) for row in self.rows]
+        names = dict.fromkeys([index, *self.axes, *(rows[0] if rows else ())])
+        dataset = xarray.Dataset({name: (index, [row[name] for row in rows]) for name in names})
+        dataset = dataset.set_coords([*self.axes])
+        places = {tuple(row[name] for name in self.axes) for row in rows}
+        if len(rows) == len(places) == math.prod(len(set(x)) for x in zip(*places, strict=True)):
+            numbers = (index, dataset[index].values)
+            dataset = dataset.assign(_number=numbers).set_index({index: [*self.axes]})
+            dataset = (
+                dataset.unstack(index)
+                if len(self.axes) > 1
+                else dataset.rename({index: next(iter(self.axes))})
+            )
+            dataset = dataset.rename(_number=index)
+        for name, unit in (UNITS | self.axes).items():
+            if unit and name in dataset.variables:
+                dataset[name].attrs["units"] = unit
+        return dataset.assign_attrs(
+            version=VERSION, plan=self.plan, uid=self.uid or "", total_lab_time=self.lab_time
+        )
+
+    def __str__(self) -> str:
+        index = "point" if self.plan == SWEEP else "segment"
+        where = [f"{name} ({unit})" if unit else name for name, unit in self.axes.items()]
+        heading = [*where, *self.parameters, "lab time", "stop"]
+        table = [
+            [index, *(heading if self.plan == SWEEP else ["from", "to", *self.parameters, ""])]
+        ]
+        table += [[str(row[index]), *self._cells(row)] for row in self.rows]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        for row in self.rows:
+            lines += [f"warning: {index} {row[index]}: {text}" for text in row["warnings"]]
+        return "\n".join(lines)
+
+    def _cells(self, row: Row) -> list[str]:
+        rates = [
+            "-" if math.isnan(row[name]) else format_measured(row[name], row[sigma], kind)
+            for name in self.parameters
+            for sigma, kind in [PARAMETERS[name]]
+        ]
+        if self.plan != SWEEP:
+            times = [format_time(row[name]) for name in ("begin", "end")]
+            return [*times, *rates, "changed" * row["changed"]]
+        spent = format_time(row["lab_time"]) if row["batches"] else "-"
+        return [*(f"{row[name]:g}" for name in self.axes), *rates, spent, row["stop_reason"]]
+
+
+def flattened(row: Row) -> Row:
+    """A row as an event or a file holds it: with its warnings as one text."""
+    return row | {"warnings": "\n".join(row["warnings"])}
+
+
+def points_of(sweep: Mapping[str, Any]) -> list[tuple[float, ...]]:
+    """The positions of each point of a sweep, in the order in which they are measured."""
+    lists = sweep["positions"]
+    return list(itertools.product(*lists) if sweep["grid"] else zip(*lists, strict=True))
+
+
+def blank_rows(sweep: Mapping[str, Any]) -> list[Row]:
+    """A sweep's table before anything is measured."""
+    values = [key for name in sweep["parameters"] for key in (name, PARAMETERS[name][0])]
+    return [
+        {"point": number, **dict(zip(sweep["axes"], place, strict=True))}
+        | dict.fromkeys([*values, *FREQUENCIES], math.nan)
+        | {"batches": 0, "lab_time": 0.0, "stop_reason": "pending", "uid": "", "warnings": []}
+        for number, place in enumerate(points_of(sweep), 1)
+    ]
+
+
+def measured_row(blank: Row, tuned: Mapping[str, Any], result: Result) -> Row:
+    """A point's row, from what tuning found and the result. No contrast gives no rates."""
+    warnings = [*tuned["warnings"], *result.estimate.warnings]
+    row = blank | tuned["frequencies"] | {"warnings": warnings}
+    row |= {name: getattr(result, name) for name in ("batches", "lab_time", "stop_reason", "uid")}
+    blind = any(text.startswith("no contrast") for text in warnings) or not result.batches
+    return row if blind else row | encode_estimate(result.estimate)
+
+
+def failed_row(row: Row, reason: str) -> Row:
+    """The row of a point that an error ended."""
+    return row | {"stop_reason": "failed", "warnings": [*row["warnings"], reason]}
+
+
+def read_sweep(run: Any, among: Iterable[Any]) -> RateTable:
+    """The table of the sweep that a stored `run` belongs to, from all the runs of its store."""
+    sweep = _readable(run.start[SWEEP], run.uid)
+    runs = [each for each in among if _sweep_id(each) == sweep["id"]]
+    blank = blank_rows(sweep)
+    rows, lab_time = list(blank), 0.0
+    for each in runs:
+        entry, stop = each.start[SWEEP], each.stop or {}
+        lab_time = max(lab_time, entry["origin"])
+        if (index := entry.get("point", 0) - 1) < 0:
+            continue
+        if KEY in each.start:
+            rows[index] = measured_row(blank[index], entry, each.result())
+            lab_time = max(lab_time, entry["origin"] + rows[index]["lab_time"])
+        if stop.get("exit_status") == "fail":
+            rows[index] = failed_row(rows[index], stop["reason"])
+    parameters = tuple(sweep["parameters"])
+    return RateTable(
+        SWEEP, runs[-1].uid, dict(sweep["axes"]), parameters, rows, lab_time, _runs=runs
+    )
+
+
+def _sweep_id(run: Any) -> str | None:
+    try:
+        entry = run.start.get(SWEEP)
+    except OSError:  # a damaged run of some other measurement; one of ours shows as pending
+        return None
+    return entry.get("id") if isinstance(entry, Mapping) else None
+
+
+def track_table(segments: Iterable[Row], changes: list[Row], result: Result) -> RateTable:
+    """A track's table, from the data of its events."""
+    firsts = {change["segment"] for change in changes}
+    rows = [
+        row | {"warnings": row["warnings"].splitlines(), "changed": int(row["segment"] in firsts)}
+        for row in segments
+    ]
+    names = tuple(name for name in PARAMETERS if name in (rows[0] if rows else ()))
+    axes = {"lab_time": "s"}
+    return RateTable("track", result.uid, axes, names, rows, result.lab_time, changes, result)
+
+
+def read_track(run: Any) -> RateTable:
+    """The table of a stored track."""
+    _readable(run.start["track"], run.uid)
+    streams = Streams()
+    events = [
+        row
+        for pair in run.documents()
+        for row in streams.rows(*pair)
+        if row[0] in (SEGMENTS, CHANGES)
+    ]
+    segments, changes = ([data for s, data in events if s == name] for name in (SEGMENTS, CHANGES))
+    return track_table(segments, changes, run.result())
+
+
+def _readable(entry: Mapping[str, Any], uid: str) -> Mapping[str, Any]:
+    if entry["version"] > VERSION:
+        raise InputError(
+            f"run {uid[:8]} has a table of version {entry['version']}, and this release reads up "
+            f"to version {VERSION}; upgrade relax-bluesky"
+        )
+    return entry
