@@ -1,17 +1,14 @@
 """A 10,000-batch run through the RunEngine into a store, beside a bare set-trigger-read loop.
 
-Both play the same batches on the simulated rig. Times are the process's CPU time, over all its
-threads. The agent's own computing is timed where it runs and is shown apart: it is the work that
-was asked for, and `python -m benchmarks` measures it elsewhere.
+Both play the same batches on the simulated rig, and the bare loop runs after each part of the
+long run, so that both meet the same load. Times are CPU time per batch, over all threads.
 """
 
-import gc
-import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Iterator
-from itertools import pairwise
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +18,10 @@ from bluesky import preprocessors as bpp
 
 from relax_bluesky import Batch, open_store
 from relax_bluesky.devices import simulated_rig
-from relax_bluesky.plans import _stubs, relaxometry
+from relax_bluesky.plans import Measurement, compute, relaxometry
 
-BATCHES = 10_000
 PARTS = 5
-BARE_PER_PART = 200
+BARE_BATCHES = 300
 
 
 def bare_loop(batches: list[Batch]) -> float:
@@ -40,62 +36,52 @@ def bare_loop(batches: list[Batch]) -> float:
             yield from bps.abs_set(rig, batch, wait=True)
             yield from bps.trigger_and_read([rig])
 
+    RE = RunEngine(context_managers=[])
     began = time.process_time()
-    RunEngine(context_managers=[])(plan())
+    RE(plan())
     return (time.process_time() - began) / len(batches)
 
 
-def main(batches: int = BATCHES) -> None:
-    def agent_time() -> float:
-        return _stubs._thread.submit(time.thread_time).result()
+def peak_megabytes() -> float:
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
 
-    def marks_now() -> tuple[float, float, int]:
-        gc.collect()
-        return time.process_time(), agent_time(), sys.getallocatedblocks()
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 
+
+def main(batches: int = 10_000) -> None:
     size = batches // PARTS
-    rows: list[tuple[float, float, float, int]] = []
-    began = [marks_now()]
+    began: dict[str, float] = {}
 
-    def end_of_part(measurement: Any) -> Iterator[Any]:
-        """The bare loop runs here, so that both meet the same load on the machine."""
-        if measurement.batches % size == 0:
-            total, agent, blocks = marks_now()
-            played = [batch for batch, _ in measurement.agent.history[-min(BARE_PER_PART, size) :]]
-            bare = _in_thread(lambda: bare_loop(played))
-            rows.append(((total - began[0][0]) / size, (agent - began[0][1]) / size, bare, blocks))
-            began[0] = marks_now()
-        yield from ()
+    def clocks() -> Iterator[Any]:
+        """CPU time in all, and in the one thread where the agent computes."""
+        return {"agent": (yield from compute(time.thread_time)), "all": time.process_time()}
 
+    def after_a_part(measurement: Measurement) -> Iterator[Any]:
+        done = measurement.batches - 1  # the first batch pays for the descriptors
+        if done % size:
+            return
+        if done:
+            now = yield from clocks()
+            total, agent = (1e3 * (now[key] - began[key]) / size for key in ("all", "agent"))
+            played = [batch for batch, _ in measurement.agent.history[-BARE_BATCHES:]]
+            with ThreadPoolExecutor(1) as thread:
+                bare = 1e3 * thread.submit(bare_loop, played).result()
+            print(
+                f"| {done - size + 1} to {done} | {total:.1f} | {agent:.1f} | {bare:.1f} "
+                f"| {total / bare:.2f} | {peak_megabytes():.0f} |",
+                flush=True,
+            )
+        began.update((yield from clocks()))
+
+    print("| Batches | Ours (ms) | Of which agent | Bare loop (ms) | Ratio | Peak memory (MB) |")
+    print("|---|---|---|---|---|---|")
     with tempfile.TemporaryDirectory() as folder, open_store(folder) as store:
         RE = RunEngine(context_managers=[])
         store.attach(RE)
-        settings: dict[str, Any] = {"max_batches": batches + 1, "max_batch_time": 10.0}
-        RE(relaxometry(simulated_rig(), **settings, between_batches=end_of_part))
-        journal = Path(store["last"].location).stat().st_size / batches
-        estimate = store["last"].result().estimate
-
-    print("| Batches | All (ms) | Agent (ms) | Rest (ms) | Bare (ms) | Rest / bare | All / bare |")
-    print("|---|---|---|---|---|---|---|")
-    for part, (total, agent, bare, _) in enumerate(rows):
-        times = " | ".join(f"{1e3 * t:.1f}" for t in (total, agent, total - agent, bare))
-        ratios = f"{(total - agent) / bare:.2f} | {total / bare:.2f}"
-        print(f"| {part * size + 1} to {(part + 1) * size} | {times} | {ratios} |")
-    growth = statistics.mean(b - a for a, b in pairwise(row[3] for row in rows)) / size
-    print(f"\nMemory grows by {growth:.1f} Python objects a batch; {_peak_memory()}.")
-    print(f"The journal takes {journal:.0f} bytes a batch.\n\n{estimate}")
-
-
-def _in_thread(work: Callable[[], float]) -> float:
-    from concurrent.futures import ThreadPoolExecutor
-
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(work).result()
-
-
-def _peak_memory() -> str:
-    if sys.platform != "linux":
-        return "the peak is measured on Linux only"
-    import resource
-
-    return f"the peak is {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024:.0f} MB"
+        RE(relaxometry(simulated_rig(), max_batches=batches + 2, between_batches=after_a_part))
+        journal = Path(store["last"].location).stat().st_size
+        print(f"\nThe journal takes {journal / batches:.0f} bytes a batch.")
+        print(f"The true rates are 3/ms and 1/ms:\n{store['last'].result().estimate}")

@@ -18,7 +18,7 @@ A catalog holds the counts stream unpacked into one row per shot; `Streams` read
 
 import json
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -186,7 +186,8 @@ def encode_result(result: Result) -> dict[str, Any]:
 
 def decode_result(data: Mapping[str, Any], uid: str | None = None) -> Result:
     """The result in the data of an event of the result stream."""
-    estimate = Estimate(**_as_tuples(json.loads(data["estimate"])))
+    stored, known = json.loads(data["estimate"]), {entry.name for entry in fields(Estimate)}
+    estimate = Estimate(**{key: _as_tuples(stored[key]) for key in known & stored.keys()})
     return Result(estimate, data["stop_reason"], int(data["batches"]), data["lab_time"], uid)
 
 

@@ -93,10 +93,12 @@ class Progress:
                 self._show(self._line(data))
 
     def _line(self, data: Mapping[str, Any]) -> str:
-        left = self._max_time - data["lab_time"]
-        if self._has_goal:
-            left = math.inf if math.isnan(data["time_left"]) else min(left, data["time_left"])
-        to_go = f", about {format_time(left)} to go" if 0 < left < math.inf else ""
+        allowed, needed = self._max_time - data["lab_time"], data["time_left"]
+        if self._has_goal and needed > allowed:
+            to_go = f", needs {format_time(needed)} more but has {format_time(max(allowed, 0))}"
+        else:
+            left = needed if self._has_goal else allowed  # NaN while it is unknown
+            to_go = f", about {format_time(left)} to go" if 0 < left < math.inf else ""
         when = f"batch {data['batch']}, {format_time(data['lab_time'])}{to_go}"
         return f"{self.prefix}{when}:  {estimates_text(data)}"
 

@@ -61,16 +61,23 @@ _SETTINGS: dict[str, dict[str, Any]] = {
         "help": "optimal: spend a little time on shots that expose a wrong model (default: yes)",
         "action": argparse.BooleanOptionalAction,
     },
-    "protocol": _option("PAIR", "nob: the pair of measurements, such as '+0,00;-0,00'"),
+    "protocol": _option("PAIR", "nob, nap: the pair of measurements, such as '+0,00;-0,00'"),
     "delays": _option("TIME,...", "nap: the delays of the sweep", type=_listed),
     "particles": _option("N", "obe: the size of the particle cloud", type=whole_number),
+}
+_UPKEEP = {
+    "refocus_every": _option("TIME", "refocus after this much lab time, such as 20min"),
+    "refocus_drop": _option("PERCENT", "refocus when the brightness has fallen, such as by 15%"),
+    "retune_every": _option("TIME", "redo ODMR and Rabi after this much lab time"),
+    "retune_drop": _option("PERCENT", "retune when the contrast has fallen, such as by 25%"),
     "retries": _option("N", "more tries after an instrument fault (default: 2)", type=whole_number),
 }
+_GROUPS = {"when to stop": _LIMITS, "what to measure, and how": _SETTINGS, "upkeep": _UPKEEP}
 
 
 def add_agent_options(parser: argparse.ArgumentParser, *, without: Collection[str] = ()) -> None:
-    """Add the limits and the agent's settings, except those named in `without`."""
-    for title, options in (("when to stop", _LIMITS), ("what to measure, and how", _SETTINGS)):
+    """Add the limits, the agent's settings and the upkeep, except those named in `without`."""
+    for title, options in _GROUPS.items():
         group = parser.add_argument_group(title)
         for name, option in options.items():
             if name not in without:
@@ -79,7 +86,7 @@ def add_agent_options(parser: argparse.ArgumentParser, *, without: Collection[st
 
 def agent_options(args: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, with the seed, as keywords of the `relaxometry` plan."""
-    values = {name: getattr(args, name, None) for name in (*_LIMITS, *_SETTINGS, "seed")}
+    values = {name: getattr(args, name, None) for name in (*_LIMITS, *_SETTINGS, *_UPKEEP, "seed")}
     return {name: value for name, value in values.items() if value is not None}
 
 

@@ -5,6 +5,7 @@ The queue server reads the signature, so its defaults are literals and its annot
 
 from collections.abc import Callable
 from dataclasses import asdict, replace
+from inspect import signature
 from typing import Any, Literal
 
 from bluesky import preprocessors as bpp
@@ -18,8 +19,10 @@ from ..quantities import parse_whole
 from ._measurement import Limits, Measurement, measure
 from ._resume import resumed_agent
 from ._stubs import Plan, compute
+from ._upkeep import Upkeep
 
-_NOT_SETTINGS = ("rig", "max_time", "max_batches", "retries", "between_batches", "resume", "md")
+_LIMITS = ("precision", "max_time", "max_batches")
+_UPKEEP = ("refocus_every", "refocus_drop", "retune_every", "retune_drop")
 
 
 def relaxometry(
@@ -50,6 +53,10 @@ def relaxometry(
     dead_time: float | str | None = None,
     max_shots: int | None = None,
     microwaves: Literal["both", "alternating", "plus", "minus", "none"] | None = None,
+    refocus_every: float | str | None = None,
+    refocus_drop: float | str | None = None,
+    retune_every: float | str | None = None,
+    retune_drop: float | str | None = None,
     retries: int = 2,
     between_batches: Callable | None = None,
     resume: Any = None,
@@ -98,7 +105,7 @@ def relaxometry(
     check : bool, optional
         For optimal: spend a little time on shots that expose a wrong model (default: True).
     protocol : str, optional
-        For nob: the pair of four-signal measurements, such as "+0,00;-0,00".
+        For nob and nap: the pair of four-signal measurements, such as "+0,00;-0,00".
     delays : list, optional
         For nap: the delays of the sweep.
     particles : int, optional
@@ -115,10 +122,18 @@ def relaxometry(
         The most shots in one cycle; from the rig by default.
     microwaves : str, optional
         The transitions to drive: both, alternating, plus, minus or none; from the rig by default.
+    refocus_every : float or str, optional
+        The lab time between refocusings, such as "20min".
+    refocus_drop : float or str, optional
+        Refocus when the brightness has fallen by this much, such as "15%".
+    retune_every : float or str, optional
+        The lab time between ODMR and Rabi calibrations.
+    retune_drop : float or str, optional
+        Retune when the contrast has fallen by this much, such as "25%".
     retries : int
         How many more times to try a batch after an instrument fault.
     between_batches : callable, optional
-        A plan to run between batches, given the Measurement: to refocus or retune, say.
+        A plan to run between batches, which is given the Measurement.
     resume : StoredRun, optional
         A run to continue, with its settings and posterior. Limits count its time and batches
         too, and are the run's own unless any is given.
@@ -133,41 +148,51 @@ def relaxometry(
     >>> RE(relaxometry(simulated_rig(), precision="20%")).plan_result.stop_reason
     'precision'
     """
-    given = {k: v for k, v in locals().items() if k not in _NOT_SETTINGS and v is not None}
+    given = {name: value for name, value in locals().items() if value is not None}
+    settings = {name: given[name] for name in signature(Agent).parameters if name in given}
     if not isinstance(rig, Rig):
         raise InputError(f"rig must be a Rig, from load_rig or simulated_rig, not {rig!r}")
     if between_batches is not None and not callable(between_batches):
         raise InputError(f"between_batches must be a plan function, not {between_batches!r}")
     retries = parse_whole(retries, "retries", minimum=0)
     config = rig.config.model_dump(mode="json")
-    limits = Limits(max_time, max_batches)
-    unlimited = precision is None and max_time is None and max_batches is None
+    limited = any(name in given for name in _LIMITS)
     if resume is None:
-        agent = Agent(**rig.agent_settings() | ({"precision": 0.05} if unlimited else {}) | given)
+        settings["precision"] = precision if limited else 0.05
+        agent = Agent(**rig.agent_settings() | settings)
     else:
         agent = resumed_agent(
-            resume, given | ({} if unlimited else {"precision": precision}), config
+            resume, settings | ({"precision": precision} if limited else {}), config
         )
-        if unlimited:
-            arguments = resume.start.get("plan_args", {})
-            limits = Limits(arguments.get("max_time"), arguments.get("max_batches"))
+        before = resume.start.get("plan_args", {})
+        given = {name: before.get(name) for name in _UPKEEP + (() if limited else _LIMITS)} | given
+    limits = Limits(given.get("max_time"), given.get("max_batches"))
+    upkeep = Upkeep(rig, **{name: given[name] for name in _UPKEEP if name in given})
     _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
     earlier = [] if resume is None else (yield from compute(resume.batches))
+    arguments = {**agent.settings, **asdict(limits), **upkeep.settings, "retries": retries}
     metadata = {
         "plan_name": "relaxometry",
-        "plan_args": {"rig": rig.name, **agent.settings, **asdict(limits), "retries": retries},
+        "plan_args": {"rig": rig.name, **arguments},
         "detectors": [rig.name],
         "hints": {"dimensions": [(["lab_time"], PRIMARY)]},
         **(md or {}),
         **start_metadata(agent.settings, config, resume and resume.uid),
     }
+
+    def hooks(measurement: Measurement) -> Plan[None]:
+        if any(upkeep.settings.values()):
+            yield from upkeep(measurement)
+        if between_batches is not None:
+            yield from between_batches(measurement)
+
     results = []
 
     @bpp.stage_decorator([rig])
     @bpp.run_decorator(md=metadata)
     def inner() -> Plan[None]:
         measurement = Measurement(rig, agent, retries=retries, earlier=earlier)
-        results.append((yield from measure(measurement, limits, between_batches)))
+        results.append((yield from measure(measurement, limits, hooks)))
 
     uid = yield from inner()
     return replace(results[0], uid=uid)

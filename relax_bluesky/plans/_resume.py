@@ -6,6 +6,7 @@ from fnmatch import fnmatch
 from typing import Any, Protocol, runtime_checkable
 
 from ..agent import Agent
+from ..devices import RigConfig
 from ..documents import Recorded, read_start
 from ..errors import InputError
 
@@ -55,7 +56,7 @@ def resumed_agent(run: Resumable, given: Mapping[str, Any], rig: Mapping[str, An
     before, now = (Agent.for_reanalysis(earlier["agent"], **c).settings for c in ({}, asked))
     refused = [text for _, text in _differences(before, now)]
     retuned: list[str] = []
-    for key, text in _differences(earlier["rig"], rig):
+    for key, text in _differences(_with_defaults(earlier["rig"]), rig):
         allowed = any(fnmatch(key, pattern) for pattern in _RETUNABLE)
         (retuned if allowed else refused).append(f"the rig's {text}")
     if refused:
@@ -63,6 +64,14 @@ def resumed_agent(run: Resumable, given: Mapping[str, Any], rig: Mapping[str, An
     if retuned:
         logger.warning("resuming %s, though %s", name, "; ".join(retuned))
     return Agent(**{**earlier["agent"], **given})
+
+
+def _with_defaults(rig: Mapping[str, Any]) -> Mapping[str, Any]:
+    """A stored rig file with any keys that later releases have added, which are no difference."""
+    try:
+        return RigConfig.model_validate(rig).model_dump(mode="json")
+    except ValueError:  # it names a simulator's Python function
+        return rig
 
 
 def _differences(before: Any, now: Any, key: str = "") -> Iterator[tuple[str, str]]:

@@ -23,3 +23,12 @@ class FreshBroker(Broker):
     def __call__(self, text_search: str | None = None, **queries: Any) -> Any:
         self._catalog = self._caught_up()
         return super().__call__(text_search, **queries)
+
+    def get_table(
+        self, headers: Any, stream_name: str = "primary", *more: Any, **named: Any
+    ) -> Any:
+        """As databroker's, which shuffles the columns; these keep the order they were given in."""
+        table = super().get_table(headers, stream_name, *more, **named)
+        descriptors = getattr(headers, "descriptors", ())
+        keys = [key for d in descriptors if d["name"] == stream_name for key in d["data_keys"]]
+        return table[[key for key in dict.fromkeys(["time", *keys, *table]) if key in table]]

@@ -1,6 +1,7 @@
 """Copies journals into a Tiled catalog, and remembers how much of each is there."""
 
 import json
+import logging
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -14,6 +15,10 @@ from ._run import JournalRun
 
 if TYPE_CHECKING:
     from tiled.client.container import Container
+
+_SHOT = "relax-bluesky-shot-"  # starts the uid of each unpacked row, which Tiled does not keep
+
+logger = logging.getLogger("relax_bluesky")
 
 
 class Index:
@@ -30,13 +35,15 @@ class Index:
         return [r for r in runs if self._runs.get(r.uid, {}).get("size") != r.path.stat().st_size]
 
     def update(
-        self, client: "Container", runs: Iterable[JournalRun], check: Callable[[], None]
+        self, client: "Container", runs: list[JournalRun], check: Callable[[], None]
     ) -> None:
         """Copy these runs; one that is damaged, as far as it can be read.
 
         If Tiled fails, `check` raises when the catalog is to blame. Otherwise the run is, and it
         must not keep the others out.
         """
+        if len(runs) > 20:
+            logger.warning("adding %d runs to the catalog, at about a second each", len(runs))
         for run in runs:
             size = run.path.stat().st_size
             self._note(run.uid, {})  # so that a copy cut short is made again
@@ -77,10 +84,18 @@ def _delete(client: "Container", uid: str) -> None:
 
 def _copy(run: JournalRun, client: "Container") -> str | None:
     """Write a run into the catalog afresh. Returns what is wrong with its journal, if anything."""
-    from bluesky_tiled_plugins import TiledWriter
+    from bluesky_tiled_plugins.writing.tiled_writer import RunNormalizer, TiledWriter
+    from event_model import DocumentNames
+
+    class Normalizer(RunNormalizer):
+        def event(self, doc: Any) -> None:
+            if doc["uid"].startswith(_SHOT):  # made just now; checking each would take minutes
+                self.dispatcher.process(DocumentNames.event, doc)
+            else:
+                super().event(doc)
 
     _delete(client, run.uid)
-    writer = TiledWriter(client, max_array_size=0)
+    writer = TiledWriter(client, normalizer=Normalizer, max_array_size=0)
     fault, last = None, None
     try:
         for last, document in _one_row_per_shot(run.documents()):
@@ -110,7 +125,7 @@ def _one_row_per_shot(documents: Iterable[Entry]) -> Iterator[Entry]:
             timestamps = {**document["timestamps"], "shots": document["time"]}
             for data in unpack_shots(document["data"]):
                 rows += 1
-                row = {"uid": f"{document['uid']}-{rows}", "seq_num": rows, "data": data}
+                row = {"uid": f"{_SHOT}{rows}", "seq_num": rows, "data": data}
                 yield name, document | row | {"timestamps": timestamps}
             continue
         elif name == "stop" and rows:

@@ -139,6 +139,8 @@ def read_forwards(path: Path) -> Iterator[Entry]:
                 fault = "fails its checksum" if entry is None else f"was line {entry['line']}"
                 raise StoreError(f"{path} is damaged: line {number} {fault}")
             yield entry["name"], entry["doc"]
+            if not line.endswith(b"\n"):  # its writer may be about to add that
+                break
         if number == 1:
             raise StoreError(f"{path} is damaged: it has no start document")
 

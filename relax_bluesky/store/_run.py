@@ -73,12 +73,13 @@ class StoredRun(ABC):
 
     def result(self) -> Result:
         """The result as it was recorded; failing that, the last live estimate."""
+        running = self.running  # asked first, or a run that ends just now would look killed
         result = read_result(self.start, self._backwards())
         if result.stop_reason != "unfinished":
             return result
         if not result.batches and "resumes" in self.start[KEY]:
             result = replace(self.chain()[-2].result(), uid=self.uid)
-        return replace(result, stop_reason="running" if self.running else "unfinished")
+        return replace(result, stop_reason="running" if running else "unfinished")
 
     def summary(self) -> dict[str, Any]:
         """The run's entry in ``runs --json``: its result's fields, and what identifies it.
@@ -92,10 +93,10 @@ class StoredRun(ABC):
             start = self.start
             if KEY in start:
                 row |= self.result().as_dict()
-            elif stop := self.stop:
-                row["stop_reason"] = stop["exit_status"]
+            elif self.running:
+                row["stop_reason"] = "running"
             else:
-                row["stop_reason"] = "running" if self.running else "unfinished"
+                row["stop_reason"] = (self.stop or {}).get("exit_status", "unfinished")
         except (StoreError, InputError) as error:
             row |= {"stop_reason": "unreadable", "warnings": [str(error)]}
         named = {key: start.get(key) for key in ("scan_id", "time", "plan_name", "sample")}

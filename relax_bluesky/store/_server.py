@@ -6,6 +6,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import TYPE_CHECKING, Any
 from urllib.parse import parse_qs, urlsplit
 
@@ -44,9 +45,8 @@ class ServerStore(Store):
         super().__init__(servers / re.sub(r"[^\w.]+", "-", place))
         self.location = f"{parts.scheme}://{place}"  # with no secret in it
         self._connected: Container | None = None
-        self._sender: threading.Thread | None = None
-        self._wake = threading.Event()
-        self._closing = False
+        self._senders: list[threading.Thread] = []
+        self._retry: threading.Timer | None = None
 
     def attach(self, RE: "RunEngine") -> int:
         try:
@@ -55,15 +55,15 @@ class ServerStore(Store):
             raise
         except StoreError as error:
             self._warn(error)
+        # Loaded now, since that takes seconds and cannot be done while Python is leaving.
+        for module in ("bluesky_tiled_plugins", "tiled.client.dataframe"):
+            import_module(module)
         return super().attach(RE)
 
     def __call__(self, name: str, document: Mapping[str, Any]) -> None:
         super().__call__(name, document)
         if name == "stop":
-            self._wake.set()
-            if self._sender is None:
-                self._sender = threading.Thread(target=self._keep_sending, daemon=True)
-                self._sender.start()
+            self._send_soon()
 
     def runs(self) -> Sequence[StoredRun]:
         """This computer's runs and the server's other relaxometry runs, oldest first."""
@@ -111,31 +111,32 @@ class ServerStore(Store):
     def close(self) -> None:
         """Wait for the runs that have ended to be sent, unless the server is away."""
         super().close()
-        if self._sender is not None:
-            self._closing = True
-            self._wake.set()
-            self._sender.join()
-            self._sender, self._closing = None, False
+        while alive := [sender for sender in self._senders if sender.is_alive()]:
+            alive[0].join()
+        if self._retry is not None:
+            self._retry.cancel()
+            self._retry = None
         if self._connected is not None:
             self._connected.context.close()
             self._connected = None
 
-    def _keep_sending(self) -> None:
-        failing = False
-        while True:
-            self._wake.wait(RETRY_SECONDS if failing else None)
-            self._wake.clear()
-            last_try = self._closing
-            try:
-                self._probe()  # before Tiled is loaded for nothing
-                _ = self.client
-                failing = False
-            except OSError as error:
-                if not failing:
-                    self._warn(error)
-                failing = True
-            if last_try:
-                return
+    def _send_soon(self) -> None:
+        sender = threading.Thread(target=self._send, daemon=False)  # so a script waits for it
+        self._senders = [*(each for each in self._senders if each.is_alive()), sender]
+        sender.start()
+
+    def _send(self) -> None:
+        try:
+            _ = self.client
+            self._retry = None
+        except OSError as error:
+            if self._retry is None:
+                self._warn(error)
+            else:
+                self._retry.cancel()
+            self._retry = threading.Timer(RETRY_SECONDS, self._send_soon)
+            self._retry.daemon = True
+            self._retry.start()
 
     def _probe(self) -> None:
         """Fail at once where Tiled's client would retry for a minute, or prompt for a password."""

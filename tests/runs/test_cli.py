@@ -135,7 +135,10 @@ def test_a_failing_display_does_not_end_the_measurement(command, monkeypatch, ca
 
 def test_progress_shows_the_time_to_finish(capsys):
     data = {"batch": 7, "lab_time": 90.0, "t1": 1e-3, "sigma_t1": 1e-4, "width": 0.1}
-    for limit, expected in [(7200.0, "about 5 min to go"), (150.0, "about 60 s to go")]:
+    for limit, expected in [
+        (7200.0, "about 5 min to go"),
+        (150.0, "needs 5 min more but has 60 s"),
+    ]:
         with _display.Progress() as progress:
             progress("start", {"plan_args": {"precision": 0.05, "max_time": limit}})
             progress("descriptor", {"uid": "d", "name": "primary"})

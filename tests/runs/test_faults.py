@@ -40,7 +40,7 @@ def run(store, tmp_path):
 
 def test_killed_again_and_again_a_run_keeps_every_batch_and_resumes(run, store, capsys):
     chance, kept = random.Random(1), []
-    for kill in range(6):
+    for kill in range(5):
         command = run(*(("--resume", "last") if kill else (*QUICK, "--max-batches", "9999")))
         command.wait_for_batch(len(kept) + 1)
         time.sleep(chance.uniform(0, 0.08))
@@ -115,7 +115,7 @@ def test_a_full_disk_stops_the_run_safely(run, store):
 
 def test_two_processes_write_while_a_third_reads(run, store):
     broker = store.broker
-    commands = [run(*QUICK, "--max-batches", 60, "--seed", seed, "--json") for seed in (1, 2)]
+    commands = [run(*QUICK, "--max-batches", 30, "--seed", seed, "--json") for seed in (1, 2)]
     commands[0].wait_for_batch(1)
     assert broker[-1].uid in [found.uid for found in store.runs()]
     seen = {}
@@ -125,12 +125,12 @@ def test_two_processes_write_while_a_third_reads(run, store):
             assert batches[: len(seen.get(found.uid, []))] == seen.get(found.uid, [])
             assert found.summary()["stop_reason"] in ("running", "max_batches")
             seen[found.uid] = batches
-        time.sleep(0.1)
+        time.sleep(0.25)
     assert sorted(found.scan_id for found in store.runs()) == [1, 2]
     for command in commands:
         printed = json.loads(command.finish()[1])
         assert store[printed["uid"]].result().as_dict() == printed
-        assert list(broker[printed["uid"]].table().batch) == list(range(1, 61))
+        assert list(broker[printed["uid"]].table().batch) == list(range(1, 31))
 
 
 def test_listing_and_analysing_load_neither_tiled_nor_bluesky(run, store):

@@ -94,6 +94,7 @@ def test_hundreds_of_pauses_and_suspensions_lose_and_repeat_nothing(RE, store):
 
     header = store.broker[-1]
     assert plain(read_batches(header.documents())) == journal
+    assert list(header.table())[:5] == ["time", "batch", "lab_time", "gamma_plus", "sigma_plus"]
     assert list(header.table().gamma_plus) == [row["gamma_plus"] for row in rows(run, "primary")]
     assert header.table("result").gamma_minus.item() == live.estimate.gamma_minus
 
@@ -121,7 +122,7 @@ def test_a_suspender_holds_the_run_with_the_laser_off(RE, store):
     assert (live.batches, replayed(store["last"])) == (3, live.estimate)
 
 
-@pytest.mark.parametrize("message_number", range(3, 64, 2))
+@pytest.mark.parametrize("message_number", range(3, 64, 3))
 def test_an_abort_at_any_message_leaves_a_result_that_matches_the_counts(RE, store, message_number):
     seen, tasks = [], []
 

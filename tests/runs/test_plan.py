@@ -78,6 +78,15 @@ def test_the_hook_runs_between_batches_and_the_usual_overhead_is_measured(RE):
     assert seen == [(n, pytest.approx(7.0, abs=0.01)) for n in range(1, 6)]
 
 
+def test_upkeep_runs_between_batches_and_goes_on_after_resuming(RE, store):
+    RE(relaxometry(simulated_rig(), max_batches=3, refocus_every="1s"))
+    RE(relaxometry(simulated_rig(), max_batches=6, resume=store["last"]))
+    for run in store.runs():
+        assert run.start["plan_args"]["refocus_every"] == 1.0
+        assert rows(run, "focus")
+        assert run.result().estimate == replayed(run)
+
+
 def test_the_agent_computes_off_the_event_loop(RE, monkeypatch):
     threads = {"loop": set(), "agent": set()}
     for name in ("suggest", "review"):
