@@ -1,0 +1,136 @@
+"""The paper's Fig. 2: delays, estimates and cost, iteration by iteration."""
+
+from collections.abc import Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from ..physics import Batch, Rates, Readout
+from ..quantities import parse_whole
+from ._executor import Executor, run_all
+from ._measurement import (
+    PAPER,
+    Quantity,
+    Trial,
+    in_groups,
+    looks,
+    paper_bounds,
+    strategy_list,
+    trial_count,
+)
+from ._pairs import ROBUST, delay_grid, least_cost, response, with_equal_variance
+from ._report import Report, Row, number
+from ._trial import combined_width
+
+#: Seconds of computing per iteration, as the paper measured them. Timing our own would make the
+#: result depend on the machine.
+_CLOUD_SECONDS, _OTHER_SECONDS = 2.0, 0.3
+_SHOT_OVERHEAD = 4e-6
+_TRACED = ("delay_plus", "delay_minus", "gamma_plus", "gamma_minus", "cost")
+
+
+def convergence(
+    *,
+    gamma_plus: Quantity = "3/ms",
+    gamma_minus: Quantity = "1/ms",
+    strategies: str | Sequence[str] = ("obe", "nob", "optimal"),
+    iterations: int | None = None,
+    particles: int = 100_000,
+    trials: int | None = None,
+    full: bool = False,
+    seed: int = 0,
+    executor: Executor | None = None,
+) -> Report:
+    """The mean and spread over trials of each iteration's delays, estimates and cost.
+
+    Strategy optimal has its defaults, and the others have the paper's settings. The quick size is
+    8 trials of 60 iterations, and the full one 30 of 100.
+    """
+    rates = Rates(gamma_plus, gamma_minus)  # type: ignore[arg-type]
+    count = trial_count(trials, 30 if full else 8)
+    steps = (100 if full else 60) if iterations is None else parse_whole(iterations, "iterations")
+    names, bounds = strategy_list(strategies), paper_bounds(rates)
+    tasks = []
+    for name in names:
+        cloud = name in ("obe", "optbayesexpt")
+        agent = {
+            "strategy": name,
+            "overhead": _CLOUD_SECONDS if cloud else _OTHER_SECONDS,
+            "shot_overhead": _SHOT_OVERHEAD,
+            **({} if name == "optimal" else {**PAPER, "rate_bounds": bounds}),
+            **({"particles": parse_whole(particles, "particles")} if cloud else {}),
+        }
+        tasks += [(t, steps) for t in Trial(agent, rates, pace=0.0, seed=seed).repeated(count)]
+    traces = in_groups(run_all(_trace, tasks, executor, "trials"), count)
+    rows = [
+        _summary(name, iteration, states)
+        for name, group in zip(names, traces, strict=True)
+        for iteration, states in enumerate(zip(*group, strict=True), 1)
+    ]
+    last = ("strategy", "iteration", "lab_time", *_TRACED, "cost_without_overhead")
+    final = [{key: row[key] for key in last} for row in rows if row["iteration"] == steps]
+    tables = {"final": final, "expected": [_expected(rates)], "iterations": rows}
+    settings = {
+        "gamma_plus": rates.gamma_plus,
+        "gamma_minus": rates.gamma_minus,
+        "strategies": names,
+        "iterations": steps,
+        "particles": particles,
+        "trials": count,
+        "seed": seed,
+    }
+    return Report("convergence", settings, tables, ("final", "expected"))
+
+
+def _trace(task: tuple[Trial, int]) -> list[Row]:
+    trial, iterations = task
+    states = []
+    for look in islice(looks(trial), iterations):
+        estimate = look.agent.estimate
+        width = combined_width(estimate)
+        states.append(
+            {
+                "lab_time": look.lab_time,
+                "delay_plus": _typical_delay(look.batch, 1),
+                "delay_minus": _typical_delay(look.batch, -1),
+                "gamma_plus": estimate.gamma_plus,
+                "gamma_minus": estimate.gamma_minus,
+                "width": width,
+                "cost": width * look.lab_time**0.5,
+                "cost_without_overhead": width * look.played**0.5,
+            }
+        )
+    return states
+
+
+def _typical_delay(batch: Batch, transition: int) -> float:
+    """The geometric mean delay of the shots that pulse a transition, over their readouts."""
+    delayed = [shot for shot in batch.shots if shot.delay]
+    shots = [shot for shot in delayed if transition in (shot.prepare, shot.read)] or delayed
+    logs = np.log([shot.delay for shot in shots])
+    return float(np.exp(np.average(logs, weights=[shot.repeats for shot in shots])))
+
+
+def _summary(strategy: str, iteration: int, states: Sequence[Row]) -> Row:
+    row: dict[str, Any] = {"strategy": strategy, "iteration": iteration}
+    for name in states[0]:
+        values = np.array([state[name] for state in states])
+        row[name] = float(values.mean())
+        row[f"{name}_spread"] = float(values.std(ddof=1)) if len(values) > 1 else None
+    return row
+
+
+def _expected(rates: Rates) -> Row:
+    """The truth, NOB's delays there, and the least cost that the paper's protocol can have."""
+    pair = [response(signals, delay_grid(rates, 1001), rates, Readout()) for signals in ROBUST]
+    plus, minus = with_equal_variance(*pair)
+    _, delay_plus, delay_minus = least_cost(plus, minus, _SHOT_OVERHEAD)
+    return {
+        "expected": "nob at the true rates",
+        "delay_plus": delay_plus,
+        "delay_minus": delay_minus,
+        "gamma_plus": rates.gamma_plus,
+        "gamma_minus": rates.gamma_minus,
+        "cost": number(least_cost(pair[0], pair[1], _SHOT_OVERHEAD)[0]),
+    }

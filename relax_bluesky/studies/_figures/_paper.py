@@ -1,0 +1,200 @@
+"""The figures that stand beside the paper's."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from ...analysis.figures import PALETTE, axis_unit, log_axis
+from ...physics import Array
+from ...quantities import format_time
+from .._pairs import ROBUST, SENSITIVE
+from .._protocols import BEST_CYCLE, name_of
+from .._report import Report, Row
+from .._speedup import GAMMA_MINUS, LONG_SWEEP, SHORT_SWEEP
+from ._parts import GUIDE, column, look, look_of, where
+
+_SIGNS = {"plus": "+", "minus": "-"}
+_COST = r"$\mathcal{C}$ ($\sqrt{\mathrm{s}}$)"
+
+
+def cost(figure: Figure, report: Report) -> None:
+    left, right = figure.subplots(1, 2)
+    curves, (best, nob) = report.tables["curves"], report.tables["minimum"]
+    unit, size = axis_unit("time", [best["delay_plus"], best["delay_minus"]])
+    delays = column(curves, "delay") / size
+    for color, (name, sign) in zip(PALETTE, _SIGNS.items(), strict=False):
+        left.plot(delays, column(curves, f"m_{name}"), color=color, label=rf"$\tilde M_{sign}$")
+        left.axvline(best[f"delay_{name}"] / size, **GUIDE | {"color": color})
+    left.set(xlabel=f"delay ({unit})", ylabel="normalised difference", xscale="log")
+    rates = [report.settings[f"gamma_{name}"] / 1e3 for name in _SIGNS]
+    left.set_title(r"(a) $\Gamma_+$ = {:g}/ms, $\Gamma_-$ = {:g}/ms; best delays".format(*rates))
+    left.legend()
+    surface = column(report.tables["surface"], "cost").reshape(len(delays), -1) / best["cost"]
+    levels = [1, 1.02, 1.1, 1.25, 1.5, 2, 3, 5, 10]
+    surface = np.nan_to_num(surface, nan=np.inf).clip(1, 1e3).T
+    colors = [f"{shade:.2f}" for shade in np.linspace(1, 0.35, len(levels))]
+    bands = right.contourf(delays, delays, surface, levels, colors=colors, extend="max")
+    figure.colorbar(bands, label=r"$\mathcal{C}$ over its minimum", format="%g")
+    for row, label, marker, color in (
+        (best, "minimum", "+", PALETTE[1]),
+        (nob, "NOB's choice", "x", PALETTE[0]),
+    ):
+        point = row["delay_plus"] / size, row["delay_minus"] / size
+        right.plot(*point, marker, color=color, markersize=6, label=label)
+    right.set(xlabel=rf"$\tau_+$ ({unit})", ylabel=rf"$\tau_-$ ({unit})")
+    right.set_title(rf"(b) cost; least {best['cost']:.3g} $\sqrt{{\mathrm{{s}}}}$")
+    right.legend(loc="lower right", frameon=True)
+    for axes, which in ((left, "x"), (right, "x"), (right, "y")):
+        log_axis(axes, which)
+
+
+def protocols(figure: Figure, report: Report) -> None:
+    left, right = figure.subplots(1, 2, sharex=True)
+    rows = report.tables["costs"]
+    named = {
+        BEST_CYCLE: "best drift-proof cycle",
+        name_of(ROBUST): f"drift-insensitive pair ({name_of(ROBUST)})",
+        name_of(SENSITIVE): f"most sensitive pair ({name_of(SENSITIVE)})",
+    }
+    others = [row["protocol"] for row in report.tables["ranking"] if row["protocol"] not in named]
+    for index, (name, label) in enumerate(named.items()):
+        own = where(rows, protocol=name)
+        left.plot(column(own, "ratio"), column(own, "cost"), label=label, **look(index))
+        right.plot(column(own, "ratio"), column(own, "relative"), zorder=3, **look(index))
+    for name in others:
+        own = where(rows, protocol=name)
+        rest = f"the other {len(others)} pairs" if name == others[0] else None
+        right.plot(column(own, "ratio"), column(own, "relative"), c="0.7", lw=0.5, label=rest)
+    left.set(ylabel=_COST, title=r"(a) cost at the best delays, $\Gamma_-$ = 1/ms")
+    right.set(ylabel=r"$\mathcal{C}$ over the most sensitive pair's", title="(b) every pair")
+    right.set(yscale="log", ylim=(0.55, 12))
+    for axes in (left, right):
+        axes.set(xlabel=r"$\Gamma_+ / \Gamma_-$", xscale="log", yscale="log")
+        log_axis(axes, "x")
+        log_axis(axes, "y")
+    figure.legend(loc="outside lower center", ncols=2)
+
+
+def convergence(figure: Figure, report: Report) -> None:
+    (expected,) = report.tables["expected"]
+    time_unit, time = axis_unit("time", [expected["delay_plus"], expected["delay_minus"]])
+    rate_unit, rate = axis_unit("rate", [expected["gamma_plus"], expected["gamma_minus"]])
+    panels = [
+        *((f"delay_{n}", rf"$\tau_{s}$ ({time_unit})", time) for n, s in _SIGNS.items()),
+        *((f"gamma_{n}", rf"$\Gamma_{s}$ ({rate_unit})", rate) for n, s in _SIGNS.items()),
+        ("cost", f"{_COST}, with overhead", 1.0),
+        ("cost_without_overhead", f"{_COST}, without", 1.0),
+    ]
+    grid = figure.subplots(4, 2)
+    for axes, (name, label, size) in zip(grid[:3].flat, panels, strict=True):
+        for strategy in report.settings["strategies"]:
+            rows = where(report.tables["iterations"], strategy=strategy)
+            mean, spread = column(rows, name) / size, column(rows, f"{name}_spread") / size
+            color = look_of(strategy)["color"]
+            _band(axes, column(rows, "iteration"), mean, spread, color, strategy)
+        value = expected[name if name in expected else "cost"] / size
+        axes.axhline(value, label="NOB at the true rates", **GUIDE)
+        last = [row[name] / size for row in report.tables["final"]]
+        axes.set(xlabel="iteration", ylabel=label, ylim=(0, max(2 * value, 1.3 * max(last))))
+    _in_lab_time(grid[3, 0], grid[3, 1], report)
+    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
+
+
+def _in_lab_time(spent: Axes, reached: Axes, report: Report) -> None:
+    """Strategies' iterations differ in length, so only lab time compares them fairly."""
+    unit, size = axis_unit("lab time", column(report.tables["final"], "lab_time"))
+    for strategy in report.settings["strategies"]:
+        rows, color = (
+            where(report.tables["iterations"], strategy=strategy),
+            look_of(strategy)["color"],
+        )
+        times = column(rows, "lab_time") / size
+        spent.plot(column(rows, "iteration"), times, color=color)
+        reached.loglog(times, 100 * column(rows, "width"), color=color)
+    spent.set(xlabel="iteration", ylabel=f"lab time ({unit})")
+    reached.set(xlabel=f"lab time ({unit})", ylabel="combined width (%)")
+    log_axis(reached, "x")
+    log_axis(reached, "y", 4)
+
+
+def _band(axes: Axes, x: Array, mean: Array, spread: Array, color: str, label: str) -> None:
+    axes.plot(x, mean, color=color, label=label)
+    axes.fill_between(x, mean - spread, mean + spread, color=color, alpha=0.2, linewidth=0)
+
+
+def speedup(figure: Figure, report: Report) -> None:
+    rows = report.tables["factors"]
+    if report.settings["gamma_plus"]:
+        return _one_speedup(figure.subplots(), rows)
+    left, right = figure.subplots(1, 2, sharex=True, sharey=True)
+    for strategy in report.settings["strategies"]:
+        own = where(rows, strategy=strategy)
+        equal = [row for row in own if row["gamma_plus"] == row["gamma_minus"]]
+        unequal = where(own, gamma_minus=GAMMA_MINUS, delay_max=LONG_SWEEP)
+        for axes, chosen, rate, label, hollow in (
+            (left, where(equal, delay_max=LONG_SWEEP), "plus", "sweep to 5.5 ms", False),
+            (left, where(equal, delay_max=SHORT_SWEEP), "plus", "sweep to 0.2 ms", True),
+            (right, unequal, "plus", r"for $\Gamma_+$", False),
+            (right, unequal, "minus", r"for $\Gamma_-$", True),
+        ):
+            chosen = sorted(chosen, key=lambda row: row["gamma_plus"])
+            axes.errorbar(
+                column(chosen, "gamma_plus") / 1e3,
+                column(chosen, f"speedup_{rate}"),
+                column(chosen, f"spread_{rate}"),
+                label=f"{strategy}, {label}",
+                **look_of(strategy),
+                **({"linestyle": ":", "markerfacecolor": "white"} if hollow else {}),
+            )
+    left.set(xlabel=r"$\Gamma_+ = \Gamma_-$ (ms$^{-1}$)", ylabel="speed-up")
+    left.set_title(r"(a) equal rates; speed-up for $\Gamma_+$")
+    right.set(xlabel=r"$\Gamma_+$ (ms$^{-1}$)", title=r"(b) $\Gamma_-$ = 1/ms; sweep to 5.5 ms")
+    for axes in (left, right):
+        axes.axhline(1, **GUIDE)
+        axes.set(xscale="log", yscale="log")
+        log_axis(axes, "x")
+        log_axis(axes, "y")
+        axes.legend(loc="upper left")
+
+
+def _one_speedup(axes: Axes, rows: list[Row]) -> None:
+    kinds = {"": "both rates", "_plus": r"$\Gamma_+$", "_minus": r"$\Gamma_-$"}
+    width = 0.8 / len(rows)
+    for index, row in enumerate(rows):
+        means, spreads = (
+            np.array([row[f"{name}{kind}"] for kind in kinds], dtype=float)
+            for name in ("speedup", "spread")
+        )
+        places = np.arange(len(kinds)) + (index + 0.5) * width - 0.4
+        color = look_of(row["strategy"])["color"]
+        axes.bar(places, means, width, yerr=spreads, color=color, label=row["strategy"])
+    axes.set_xticks(range(len(kinds)), list(kinds.values()))
+    axes.set_ylabel(f"speed-up over the sweep to {format_time(LONG_SWEEP)}")
+    rates = rows[0]["gamma_plus"] / 1e3, rows[0]["gamma_minus"] / 1e3
+    axes.set_title(r"$\Gamma_+$ = {:g}/ms, $\Gamma_-$ = {:g}/ms".format(*rates))
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def bias(figure: Figure, report: Report) -> None:
+    left, right = figure.subplots(1, 2)
+    rows = report.tables["z"]
+    labels = {"z_max": "nonlinear (the paper's)", "z_linear": "linear"}
+    for color, (name, label) in zip(PALETTE, labels.items(), strict=False):
+        mean, spread = column(rows, name), column(rows, f"{name}_spread")
+        _band(left, column(rows, "repetitions"), mean, spread, color, label)
+    left.axhline(1, **GUIDE)
+    left.set(ylabel=r"$Z / Z_\mathrm{true}$", ylim=(0, 1.6), title="(a) mean and spread of Z")
+    for index, likelihood in enumerate(("ratio", "counts")):
+        for name, sign in _SIGNS.items():
+            own = where(report.tables["rates"], likelihood=likelihood, parameter=f"gamma_{name}")
+            right.errorbar(
+                *(column(own, key) for key in ("repetitions", "mean_z", "mean_z_error")),
+                label=rf"{likelihood}, $\Gamma_{sign}$",
+                **look(2 * index),
+                **({"linestyle": ":", "markerfacecolor": "white"} if sign == "-" else {}),
+            )
+    right.axhline(0, **GUIDE)
+    right.set(ylabel=r"mean (estimate $-$ truth) / $\sigma$", title="(b) NOB's rates at 10 % width")
+    for axes in (left, right):
+        axes.set(xlabel="repetitions R", xscale="log")
+        axes.legend()

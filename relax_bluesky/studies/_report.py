@@ -1,0 +1,122 @@
+"""What a study returns: tables, and the figure that is drawn from them."""
+
+import csv
+import json
+import math
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .. import __version__
+from ..errors import InputError
+from ..quantities import format_time
+from ._executor import FOLDER
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+Row = dict[str, Any]
+VERSION = 1
+#: A column's unit, by how its name begins.
+_UNITS = {
+    "s": ("delay", "lab_time", "t1", "sigma_t1"),
+    "1/s": ("gamma_", "sigma_plus", "sigma_minus", "sigma_dq"),
+    "s^0.5": ("cost",),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """A study's result. Each of its `tables` is a list of rows, in SI units.
+
+    `printed` names the tables that ``print(report)`` shows. The others hold what the figure is
+    drawn from. None stands for a value that does not exist. Read `warnings` before quoting one.
+    """
+
+    study: str
+    settings: dict[str, Any]
+    tables: dict[str, list[Row]]
+    printed: tuple[str, ...]
+    warnings: tuple[str, ...] = ()
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``study --json`` prints."""
+        return {
+            "version": VERSION,
+            "release": __version__,
+            "study": self.study,
+            "settings": self.settings,
+            "tables": self.tables,
+            "warnings": list(self.warnings),
+        }
+
+    def figure(self) -> "Figure":
+        """The study's figure. It needs no screen."""
+        from ._figures import draw
+
+        return draw(self)
+
+    def save(self, folder: str | os.PathLike[str] = FOLDER) -> list[Path]:
+        """Write STUDY-TABLE.csv for each table, STUDY.json and STUDY.png. Returns their paths."""
+        from ..analysis._saving import replacing
+        from ..analysis.figures import save_figure
+
+        folder = Path(folder).expanduser()
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(f"cannot make the folder {folder}: {error.strerror}") from None
+        tables = {folder / f"{self.study}-{name}.csv": rows for name, rows in self.tables.items()}
+        for path, rows in tables.items():
+            with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+                names = _columns(rows)
+                writer = csv.writer(file)
+                writer.writerow(f"{n} ({_unit(n)})" if _unit(n) else n for n in names)
+                writer.writerows([row.get(name) for name in names] for row in rows)
+        everything, figure = folder / f"{self.study}.json", folder / f"{self.study}.png"
+        with replacing(everything) as draft:
+            draft.write_text(json.dumps(self.as_dict(), allow_nan=False), encoding="utf-8")
+        save_figure(self.figure(), figure)
+        return [*tables, everything, figure]
+
+    def __repr__(self) -> str:
+        blocks = [_aligned(self.tables[name]) for name in self.printed]
+        notes = "\n".join(f"warning: {text}" for text in self.warnings)
+        return "\n\n".join(filter(None, [*blocks, notes]))
+
+
+def number(value: Any) -> float | None:
+    """A table's entry: a plain float, or None for NaN and infinity."""
+    return float(value) if math.isfinite(value) else None
+
+
+def _columns(rows: list[Row]) -> list[str]:
+    return list({name: None for row in rows for name in row})
+
+
+def _unit(column: str) -> str | None:
+    return next((unit for unit, starts in _UNITS.items() if column.startswith(starts)), None)
+
+
+def _cell(column: str, value: Any) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return "-" if value is None else str(value)
+    if _unit(column) == "s":
+        return format_time(value)
+    if _unit(column) == "1/s":
+        return f"{value / 1e3:.3g}/ms"
+    if column.startswith("z_max"):  # these differ from 1 in the third digit
+        return f"{value:.4f}"
+    if abs(value) < 1:
+        return f"{value:z.3f}"
+    return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:#.3g}".rstrip(".")
+
+
+def _aligned(rows: list[Row]) -> str:
+    names = _columns(rows)
+    lines = [names, *([_cell(name, row.get(name)) for name in names] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
