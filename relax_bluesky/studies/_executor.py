@@ -180,9 +180,11 @@ def _start_worker(lifeline: Any) -> None:
 def _cluster(address: str) -> Iterator[futures.Executor]:
     try:
         from distributed import Client, KilledWorker
+        from distributed.comm import resolve_address
     except ImportError:
         raise InputError("a cluster needs Dask: pip install 'relax-bluesky[dask]'") from None
     try:
+        resolve_address(address)  # a client that is given a malformed one hangs on closing
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(f"cannot reach a Dask scheduler at {address}: {error}") from None

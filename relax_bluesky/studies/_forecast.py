@@ -86,7 +86,9 @@ def forecast(
     agent = {name: checked[name] for name in asked}
     count = trial_count(trials, 40 if full else 7)
     cases, warnings = {}, []
-    for name in _STRATEGIES if strategies is None else strategy_list(strategies):
+    # The others' shots cannot tell three rates apart.
+    usual = ("optimal",) if agent["model"] == "three-rate" else _STRATEGIES
+    for name in usual if strategies is None else strategy_list(strategies):
         trial = Trial(agent | {"strategy": name}, rates, readout, pace=0.1, pooled=True, seed=seed)
         try:
             cases[name] = trial.repeated(count)

@@ -100,6 +100,8 @@ def _unit(column: str) -> str | None:
 
 
 def _cell(column: str, value: Any) -> str:
+    if column == "uid":
+        return value[:8]
     if isinstance(value, bool):
         return "yes" if value else "no"
     if not isinstance(value, float):

@@ -70,6 +70,8 @@ def test_an_address_without_a_scheduler_is_named(monkeypatch):
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"
         with pytest.raises(InputError, match=f"cannot reach a Dask scheduler at {address}"):
             run_all(abs, [1], Executor(cluster=address, folder=None), "tasks")
+        with pytest.raises(InputError, match="unknown address scheme"):
+            run_all(abs, [1], Executor(cluster=f"x{address}", folder=None), "tasks")
 
 
 def test_without_dask_the_extra_is_named(monkeypatch):
