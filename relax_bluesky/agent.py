@@ -9,11 +9,10 @@ from .errors import InputError
 from .inference import Decay, Estimate, Estimator, Posterior
 from .physics import Array, Batch
 from .quantities import parse_choice, parse_positive
-from .settings import PAPER_PROTOCOL, Settings
+from .settings import FIT_SETTINGS, PAPER_PROTOCOL, Settings
 from .strategies import STRATEGIES, Knowledge
 
 Quantity = float | str
-_INFERENCE_SETTINGS = ("model", "likelihood", "prior", "rate_bounds", "stretch", "dead_time")
 
 
 class Agent:
@@ -47,6 +46,9 @@ class Agent:
         The time lost per batch, and that a shot takes besides its delay.
     dead_time
         The part of `shot_overhead` in which the spin relaxes: deshelving wait and pulses.
+    deshelving, delay_offset
+        Two parts of `dead_time` that the counts likelihood corrects for, if given: from the light
+        to the middle of the first pulse, and from there to the middle of the second at zero delay.
     max_batch_time
         The longest batch, when the agent chooses the repetitions.
     repetitions
@@ -87,6 +89,8 @@ class Agent:
         overhead: Quantity = 1.0,
         shot_overhead: Quantity = 4e-6,
         dead_time: Quantity = 1e-6,
+        deshelving: Quantity = 0.0,
+        delay_offset: Quantity = 0.0,
         max_batch_time: Quantity = 300.0,
         repetitions: int | None = None,
         max_shots: int = 200,
@@ -110,7 +114,9 @@ class Agent:
             settings.decay.bounds(*settings.rate_range),
             settings.prior,
             settings.likelihood,
-            settings.dead_time,
+            dead_time=settings.dead_time,
+            deshelving=settings.deshelving,
+            delay_offset=settings.delay_offset,
         )
         self._overhead = settings.overhead
         self._suggested: Batch | None = None
@@ -122,7 +128,7 @@ class Agent:
         Only the settings that bear on the estimate carry over, so that any stored batches go
         with any model or likelihood, whichever strategy chose them.
         """
-        kept = {name: settings[name] for name in _INFERENCE_SETTINGS if name in settings}
+        kept = {name: settings[name] for name in FIT_SETTINGS if name in settings}
         if changes.get("model", kept.get("model")) != kept.get("model"):
             kept.pop("stretch", None)
         return cls(**{"strategy": "nap", **kept, **changes})

@@ -17,6 +17,9 @@ MICROWAVES: dict[str, tuple[tuple[int, ...], ...]] = {
     "minus": ((-1,),),
     "none": ((),),
 }
+#: The settings that describe a shot's timing, and all those that bear on the estimate.
+TIMING_SETTINGS = ("dead_time", "deshelving", "delay_offset")
+FIT_SETTINGS = ("model", "likelihood", "prior", "stretch", "rate_bounds", *TIMING_SETTINGS)
 PAPER_PROTOCOL = "+0,00;-0,00"
 PAPER_SIGNALS = ("00", "+0", "-0")
 PAPER_RATES = (55.0, 1e5)
@@ -37,6 +40,8 @@ class Settings:
     overhead: float
     shot_overhead: float
     dead_time: float
+    deshelving: float
+    delay_offset: float
     max_batch_time: float
     repetitions: int | None
     max_shots: int
@@ -139,6 +144,8 @@ _PARSERS: dict[str, Any] = {
     "overhead": _time_or_zero,
     "shot_overhead": _time_or_zero,
     "dead_time": _time_or_zero,
+    "deshelving": _time_or_zero,
+    "delay_offset": _time_or_zero,
     "max_batch_time": partial(parse_positive, kind="time"),
     "repetitions": parse_whole,
     "max_shots": partial(parse_whole, minimum=8),

@@ -5,14 +5,14 @@ import shutil
 from pathlib import Path
 
 from ..errors import InputError
+from ._shipped import profile_folder
 
 _FOLDERS = ("devices", "plans")
 
 
 def write_profile(folder: str | os.PathLike[str]) -> dict[str, list[str]]:
     """Copy the profile into `folder`. Returns the files "written", and those "kept" as found."""
-    package = Path(__file__).resolve().parents[1]
-    source = package / "profile" if (package / "profile").is_dir() else package.parent
+    source = profile_folder()
     files = [
         path.relative_to(source)
         for name in _FOLDERS

@@ -85,6 +85,8 @@ class Rig(Device):
         return {
             "shot_overhead": sequence.shot_overhead,
             "dead_time": sequence.dead_time,
+            "deshelving": sequence.deshelving,
+            "delay_offset": sequence.delay_offset,
             "max_shots": min(self.pulser.limits.steps // _STEPS_PER_SHOT, _MOST_SHOTS),
             "microwaves": self.config.microwaves,
         }

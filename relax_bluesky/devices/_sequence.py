@@ -80,7 +80,7 @@ class Sequence:
 
     `pulses` holds, for each line (laser, plus, minus, gate, sync), rows of (on, off) within
     `period`, all in ns. Gate k belongs to shot `order[k]` of `batch`, which has the delays
-    really played. `pi_times`, `shot_overhead` and `dead_time` are seconds, as played.
+    really played. The other times are seconds, as played, and as `Agent` defines them.
     """
 
     batch: Batch
@@ -90,6 +90,8 @@ class Sequence:
     pi_times: dict[int, float]
     shot_overhead: float
     dead_time: float
+    deshelving: float
+    delay_offset: float
 
     def steps(self, channels: Mapping[str, int], active_low: Collection[str] = ()) -> Steps:
         """The cycle as levels, when each line is wired to the channel given."""
@@ -182,6 +184,7 @@ def compile_batch(
         pulses[line] = _rows(begin, begin + length)
     pulses["gate"] = _rows(light, light + gate)
     pulses["sync"] = np.array([[0, sync]])
+    pulse = sum(pi.values()) / max(len(pi), 1)
     played = [replace(s, delay=delay / 1e9) for s, delay in zip(batch.shots, delays, strict=True)]
     return Sequence(
         Batch(played, batch.repetitions),
@@ -191,6 +194,8 @@ def compile_batch(
         {state: length / 1e9 for state, length in pi.items()},
         (dark + laser) / 1e9,
         dark / 1e9,
+        (deshelving + slot - pulse / 2) / 1e9,
+        (gap + pulse) / 1e9,
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..physics import Array, Batch, Shot
 from ._cycle import Cycle, Pool, canonical
+from ._models import Model
 from ._posterior import Evidence
 
 
@@ -33,8 +34,8 @@ class Contrast:
 class CountsLikelihood:
     """Pools batches by cycle, so that its cost follows the number of cycles, not of batches."""
 
-    def __init__(self, all_optical: bool) -> None:
-        self._all_optical = all_optical
+    def __init__(self, model: Model) -> None:
+        self._model = model
         self._cycles: dict[tuple[Shot, ...], Cycle] = {}
         self._listings: dict[tuple[Shot, ...], tuple[Cycle, Array]] = {}
         self.pools: dict[Cycle, Pool] = {}
@@ -44,7 +45,7 @@ class CountsLikelihood:
         if (known := self._listings.get(shots)) is None:
             merged, merge = canonical(shots)
             if merged not in self._cycles:
-                self._cycles[merged] = Cycle(merged, self._all_optical)
+                self._cycles[merged] = Cycle(merged, self._model)
             known = self._listings[shots] = self._cycles[merged], merge
         return known
 

@@ -7,7 +7,8 @@ from math import gcd
 
 import numpy as np
 
-from ..physics import OPTICAL, Array, Shot, Terms, incidence
+from ..physics import OPTICAL, Array, Shot, Terms
+from ._models import Model
 
 #: Below about this many counts, a shot's own count is too noisy to serve as its variance.
 _TRUSTED_COUNT = 1000.0
@@ -28,33 +29,31 @@ def canonical(shots: Sequence[Shot]) -> tuple[tuple[Shot, ...], Array]:
 class Cycle:
     """Which baselines and amplitudes a canonical list of shots depends on.
 
-    Each delay has its own baseline, which cancels any background. With `all_optical`, a cycle
+    Each delay has its own baseline, which cancels any background. If the model allows, a cycle
     without pulses shares one baseline instead, or it would say nothing.
     """
 
-    def __init__(self, shots: tuple[Shot, ...], all_optical: bool) -> None:
+    def __init__(self, shots: tuple[Shot, ...], model: Model) -> None:
         self.shots = shots
         self.delays, self.delay_index = np.unique([s.delay for s in shots], return_inverse=True)
-        table = incidence(shots)
-        self.optical = all_optical and not table.any()
+        table = model.incidence(shots)
+        self.optical = model.all_optical and not table.any()
         table[OPTICAL] = self.optical
-        self._used = np.flatnonzero(table.any(axis=1))
-        self._incidence = table[self._used, :, None]
         baseline = np.zeros(len(shots)) if self.optical else self.delay_index
-        # Each term at each delay that it is needed at, and where it enters: [amplitude, shot, pair].
-        wanted = np.zeros((len(table), len(self.delays)), dtype=bool)
-        np.logical_or.at(wanted.T, self.delay_index, table.T > 0)
-        self.pairs = term, delay = wanted.nonzero()
-        self.enters = (
-            np.equal.outer(self._used, term)[:, None]
-            * np.equal.outer(self.delay_index, delay)
-            * self._incidence
-        )
         self.shares_baseline = np.equal.outer(baseline, baseline).astype(float)
+        needed = np.zeros((len(table), len(self.delays)), dtype=bool)
+        np.logical_or.at(needed.T, self.delay_index, table.T > 0)
+        #: Each (term, delay) that some shot depends on.
+        self.pairs = term, delay = needed.nonzero()
+        amplitude = term % (OPTICAL + 1)
+        #: The amplitude that each pair goes with, as a mask [amplitude, pair].
+        self.owner = np.equal.outer(np.unique(amplitude), amplitude).astype(float)
+        #: How often each pair enters each shot, [amplitude, shot, pair].
+        self.enters = self.owner[:, None] * table[term].T * np.equal.outer(self.delay_index, delay)
 
     def columns(self, terms: Array) -> Array:
         """What each amplitude adds to each shot, [amplitude, shot, point], from `delays`' terms."""
-        return self._incidence * terms[self._used[:, None], self.delay_index]
+        return self.enters @ terms[self.pairs]
 
     @cached_property
     def references(self) -> dict[int, Array]:
@@ -119,16 +118,15 @@ class Pool:
         return float(1e-2 / self.level.max() ** 2 + 1e-13 / self.sigma.min() ** 2)
 
     @cached_property
-    def _normal_equations(self) -> tuple[Array, Array, Array]:
+    def _normal_equations(self) -> tuple[Array, Array]:
         """The parts of the least-squares problem that do not depend on the rates."""
         columns = self.whiten @ self.cycle.enters
-        owner = self.cycle.enters.any(axis=1).astype(float)
-        return columns.sum(axis=0).T @ columns, self.whitened @ columns, owner
+        return columns.sum(axis=0).T @ columns, self.whitened @ columns
 
     def chi_square(self, terms: Terms) -> Array:
         """The misfit at each point of `terms`, with baselines and amplitudes at their best."""
         values = terms(self.cycle.delays)[self.cycle.pairs]
-        products, overlaps, owner = self._normal_equations
+        (products, overlaps), owner = self._normal_equations, self.cycle.owner
         overlap = overlaps @ values
         misfit = np.full(values.shape[-1], self.whitened @ self.whitened)
         # Gaussian elimination of one amplitude after another, at all points at once.

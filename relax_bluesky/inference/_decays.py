@@ -27,7 +27,10 @@ class Decay:
 
     def model(self, delays: ArrayLike) -> Array:
         """The fitted curve."""
-        return self._mix @ self._terms(np.atleast_1d(np.asarray(delays, dtype=float)))[..., 0]
+        return (
+            self._mix
+            @ self._terms(np.atleast_1d(np.asarray(delays, dtype=float)))[: len(self._mix), :, 0]
+        )
 
 
 def _mix(bright: str, dark: str) -> Array:
@@ -61,7 +64,8 @@ def decays(pools: Iterable[Pool], terms: Terms) -> list[Decay]:
         columns, solve = pool.solver(terms(cycle.delays)[..., 0])
         amplitudes = solve @ pool.whitened
         size = amplitudes[0] / (1.5 if cycle.optical else 1.0) if len(amplitudes) else 0.0
-        if size <= 0 or size < 2 * np.linalg.norm(solve[0]):
+        # Too faint to normalise by: the amplitude is lost in noise, or hardly enters the shots.
+        if size <= 0 or size < 2 * np.linalg.norm(solve[0]) or size * abs(columns[0]).sum() < 1:
             continue
         residual = pool.sigma * (pool.whitened - amplitudes @ columns) / size
         variance = (pool.sigma / size) ** 2
@@ -77,7 +81,7 @@ def decays(pools: Iterable[Pool], terms: Terms) -> list[Decay]:
         delays = np.array(sorted(points))
         total, weights = np.array([points[delay] for delay in delays]).T
         mix = _mix(first, second)
-        values = mix @ terms(delays)[..., 0] + total / weights
+        values = mix @ terms(delays)[: len(mix), :, 0] + total / weights
         label = first if first == second else f"{first} - {second}"
         found.append(Decay(label, delays, values, weights**-0.5, mix, terms))
     return found

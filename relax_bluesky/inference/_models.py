@@ -1,12 +1,22 @@
 """Models of the decay. A *point* is a model's parameters in SI units, along the first axis."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
 
-from ..physics import Array, Terms, rate_terms, t1_terms
+from ..physics import (
+    Array,
+    Shot,
+    Terms,
+    incidence,
+    rate_terms,
+    t1_terms,
+    timed_incidence,
+    with_timing,
+)
 
 STRETCH_BOUNDS = (0.2, 2.5)
 _STEP = 1e-4
@@ -29,10 +39,16 @@ class Model(ABC):
     parameters: tuple[str, ...]
     #: The signals that a strategy may choose from.
     signals: tuple[str, ...] = ("00", "+0", "-0", "++", "--", "+-")
+    #: Whether shots without any pulse can determine it.
+    all_optical = False
 
     @abstractmethod
     def terms(self, points: Array) -> Terms:
         """The signal's terms at each of `points`, which is indexed [parameter, point]."""
+
+    def incidence(self, shots: Sequence[Shot]) -> Array:
+        """How many times each term enters each shot."""
+        return incidence(shots)
 
     def bounds(self, slowest: float, fastest: float) -> Array:
         """Each parameter's limits, given those of a rate."""
@@ -94,6 +110,7 @@ class SingleRate(Model):
 
     name = "single-rate"
     signals = ("00", "+0", "-0")
+    all_optical = True
 
     def __init__(self, stretch: bool = False) -> None:
         self.parameters = ("t1", "stretch") if stretch else ("t1",)
@@ -122,6 +139,27 @@ class SingleRate(Model):
                 "the two transitions relax at different rates: use model two-rate",
             ),
         ]
+
+
+class Timed(Model):
+    """Another model, with the relaxation that a real sequence allows outside the delay."""
+
+    def __init__(self, ideal: Model, deshelving: float, delay_offset: float) -> None:
+        self._ideal, self._timing = ideal, (deshelving, delay_offset)
+        self.parameters, self.all_optical = ideal.parameters, ideal.all_optical
+
+    def terms(self, points: Array) -> Terms:
+        return with_timing(self._ideal.terms(points), *self._timing)
+
+    def incidence(self, shots: Sequence[Shot]) -> Array:
+        return timed_incidence(shots)
+
+    def scales(self, point: Array) -> Array:
+        return self._ideal.scales(point)
+
+    def rivals(self, point: Array) -> list[Rival]:
+        rivals = self._ideal.rivals(point)
+        return [replace(rival, terms=with_timing(rival.terms, *self._timing)) for rival in rivals]
 
 
 MODELS: dict[str, type[Model]] = {model.name: model for model in (TwoRate, ThreeRate, SingleRate)}

@@ -39,7 +39,7 @@ def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[str]:
 
 
 def about_posterior(
-    posterior: Posterior, model: Model, check: Check, dead_time: float
+    posterior: Posterior, model: Model, check: Check, dead_time: float, modelled: float
 ) -> Iterator[str]:
     names = np.array(model.parameters)
     widths = posterior.sigma / model.scales(posterior.mean)
@@ -54,12 +54,14 @@ def about_posterior(
             yield "gamma_dq reaches the prior's lower edge: quote its interval as an upper limit"
         else:
             yield f"the posterior of {name} lies against the prior's {side} edge: widen rate_bounds"
-    # Relaxation outside the delay shifts a rate by up to about half of rate x dead time.
-    slip = model.rates(posterior.mean).max() * dead_time
-    if not loose and slip > np.clip(2 * widths.min(), 0.03, 0.1):
+    # Unless it is modelled, relaxation outside the delay shifts a rate by up to 0.7 x rate x time.
+    # Beyond 10 % the NV's own photophysics comes in, which no model here has.
+    fastest = model.rates(posterior.mean).max()
+    neglected = fastest * (dead_time - modelled) > max(2 * widths.min(), 0.03)
+    if not loose and (neglected or fastest * dead_time > 0.1):
         yield (
-            f"the rates are too fast for the pulse timing: the spin relaxes by {slip:.0%} during "
-            "the deshelving wait and the pulses, which the model neglects"
+            "the rates are too fast for the pulse timing: the fastest, times the deshelving wait "
+            f"and the pulses, is {fastest * dead_time:.0%}, which may bias the result"
         )
 
 
@@ -68,8 +70,8 @@ def about_check(check: Check, left_out: Collection[int], rescaled: bool) -> Iter
         yield check.rival_warning
     if check.changed_at is not None:
         yield (
-            f"the rates changed during the run, near batch {check.changed_at + 1}: the result is an "
-            "average; analyse the batches before and after it apart"
+            f"the rates changed during the run, near batch {check.changed_at + 1}: the result is "
+            "an average; analyse the batches before and after it apart"
         )
     if check.noise > 1:
         yield (

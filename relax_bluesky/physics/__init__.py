@@ -3,7 +3,16 @@
 from ._rates import Rates
 from ._shots import Batch, Shot
 from ._signals import Readout, photons_per_shot
-from ._terms import OPTICAL, Array, Terms, incidence, rate_terms, t1_terms
+from ._terms import (
+    OPTICAL,
+    Array,
+    Terms,
+    incidence,
+    rate_terms,
+    t1_terms,
+    timed_incidence,
+    with_timing,
+)
 
 __all__ = [
     "OPTICAL",
@@ -17,4 +26,6 @@ __all__ = [
     "photons_per_shot",
     "rate_terms",
     "t1_terms",
+    "timed_incidence",
+    "with_timing",
 ]

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..quantities import parse_positive, parse_whole
 
 _SYMBOLS = "-0+"
+_LARGEST = 2**53  # beyond this, floats no longer hold every whole number
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +70,8 @@ class Batch:
             raise InputError(f"a batch needs a list of at least one Shot, not {shots!r}")
         object.__setattr__(self, "shots", listed)
         object.__setattr__(self, "repetitions", parse_whole(repetitions, "repetitions"))
+        if self.repetitions * max(shot.repeats for shot in listed) > _LARGEST:
+            raise InputError(f"a shot cannot have more than {_LARGEST:.0e} readouts")
 
     @property
     def readouts(self) -> NDArray[np.int64]:
@@ -88,7 +91,11 @@ class Batch:
         if values.shape != (len(self.shots),):
             got = values.size if values.ndim == 1 else f"an array of shape {values.shape}"
             raise InputError(f"expected {len(self.shots)} counts, one per shot, but got {got}")
-        for wrong, what in ((~np.isfinite(values), "NaN or infinite"), (values < 0, "negative")):
+        for wrong, what in (
+            (~np.isfinite(values), "NaN or infinite"),
+            (values < 0, "negative"),
+            (values > _LARGEST, "too large to be a count"),
+        ):
             if wrong.any():
                 index = int(wrong.argmax())
                 raise InputError(f"counts must not be {what}: shot {index} has {values[index]}")

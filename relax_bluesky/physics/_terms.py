@@ -40,6 +40,30 @@ def incidence(shots: Sequence[Shot]) -> Array:
     return table
 
 
+def with_timing(terms: Terms, deshelving: float, delay_offset: float) -> Terms:
+    """The terms when the spin also relaxes outside the delay, and two more for read pulses.
+
+    Time between the pulses adds `delay_offset` to every delay. Relaxation for `deshelving` before
+    the first pulse only shrinks the amplitudes, except that it leaves +1 and -1 unequally filled:
+    a read pulse sees that, as u(t + deshelving) in place of u(t).
+    """
+    before = -terms(np.array([deshelving]))[:2] + 1e-12
+
+    def timed(delays: Array) -> Array:
+        read = terms(delays + delay_offset + deshelving)[:2] / before
+        return np.concatenate([terms(delays + delay_offset), read])
+
+    return timed
+
+
+def timed_incidence(shots: Sequence[Shot]) -> Array:
+    """As `incidence`, for `with_timing`. Term k + 6 shares the amplitude of term k."""
+    table = incidence(shots)
+    reads = np.equal.outer([1, -1], [shot.read for shot in shots])
+    table[:2] -= reads
+    return np.concatenate([table, reads])
+
+
 def rate_terms(plus: Array, minus: Array, dq: Array | float = 0.0) -> Terms:
     """The terms for many sets of rates at once.
 

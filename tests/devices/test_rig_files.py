@@ -28,6 +28,8 @@ def test_a_real_rig_of_format_1_opens():
     assert rig.agent_settings() == {
         "shot_overhead": 6.41e-6,
         "dead_time": 3.41e-6,
+        "deshelving": 1.245e-6,
+        "delay_offset": 2.07e-6,
         "max_shots": 200,
         "microwaves": "both",
     }

@@ -1,0 +1,91 @@
+"""One model fitted to the batches: its posterior, its check, and which batches to leave out."""
+
+from dataclasses import dataclass
+
+from ..physics import Array, Batch
+from ._check import Check, residuals
+from ._counts import CountsLikelihood, weighted_pools
+from ._cycle import Cycle, Pool
+from ._history import History
+from ._models import Model
+from ._posterior import Posterior, Zoom
+from ._ratio import RatioLikelihood
+
+_FEWEST_TO_JUDGE = 4  # batches; with fewer, nothing says which of them is the bad one
+_MOST_LEFT_OUT = 5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """A model check of the first `batches` batches, and the posterior that it was made at."""
+
+    batches: int
+    left_out: frozenset[int]
+    posterior: Posterior
+    check: Check
+
+
+class Fit:
+    """The check always uses the counts; the posterior does unless `ratio` is given."""
+
+    def __init__(
+        self,
+        model: Model,
+        bounds: Array,
+        prior: str,
+        history: History,
+        ratio: RatioLikelihood | None = None,
+    ) -> None:
+        self.model, self.history, self._ratio = model, history, ratio
+        self._counts = CountsLikelihood(model)
+        self._zoom = Zoom(model, bounds, prior)
+
+    def add(self, batch: Batch, counts: Array) -> None:
+        self._counts.add(batch, counts)
+
+    def pools(self, left_out: frozenset[int]) -> dict[Cycle, Pool]:
+        pools = dict(self._counts.pools)
+        for number in sorted(left_out):
+            batch, counts = self.history[number]
+            cycle, merge = self._counts.cycle_of(batch.shots)
+            pools[cycle] = pools[cycle].plus(-merge @ counts, -merge @ batch.readouts)
+            if pools[cycle].readouts[0] < 0.5:
+                del pools[cycle]
+        return pools
+
+    def posterior(self, left_out: frozenset[int], noise: float = 1.0) -> Posterior:
+        if self._ratio:
+            return self._zoom.posterior(self._ratio.evidence())
+        evidence = weighted_pools([*self.pools(left_out).values()])
+        return self._zoom.posterior([(pool, weight / noise) for pool, weight in evidence])
+
+    def _checked(self, left_out: frozenset[int]) -> Verdict:
+        posterior, pools = self.posterior(left_out), self.pools(left_out)
+        point = posterior.mode
+        found = residuals(self.history, self._counts, pools, left_out, self.model, point)
+        check = Check(found, len(point), self.model.rivals(point))
+        return Verdict(len(self.history), left_out, posterior, check)
+
+    def judge(self) -> Verdict:
+        """Check all the batches, leaving out the few that are at odds with all the others."""
+        whole = verdict = self._checked(frozenset())
+        batches = len(self.history)
+        allowed = min(1 + batches // 20, _MOST_LEFT_OUT) * (batches >= _FEWEST_TO_JUDGE)
+        while len(verdict.left_out) < allowed and (better := self._without_worst(verdict)):
+            verdict = better
+        # Batches after a change of rate look like outliers one by one.
+        return whole if verdict.check.changed_at is not None else verdict
+
+    def _without_worst(self, verdict: Verdict) -> Verdict | None:
+        trials = [
+            (self._checked(verdict.left_out | {number}), limit)
+            for number, limit in verdict.check.suspects().items()
+        ]
+        if not trials:
+            return None
+        trial, limit = min(trials, key=lambda pair: pair[0].check.misfit + pair[1])
+        drop = verdict.check.misfit - trial.check.misfit
+        # The one batch that exposes a wrong model must not be the one to go.
+        exposes = verdict.check.rival_gain - trial.check.rival_gain > drop / 2
+        condemned = drop > limit * max(1.0, trial.check.scatter)
+        return trial if condemned and not (exposes and verdict.check.rival_warning) else None
