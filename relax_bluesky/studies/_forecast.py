@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
 _STRATEGIES = ("optimal", "nob", "obe", "nap")
 _PAPER = Readout()
+#: The simulated spin does not relax outside its delay, so the agent must not correct for that.
+_CORRECTIONS = ("deshelving", "delay_offset")
 
 
 def forecast(
@@ -76,9 +78,10 @@ def forecast(
         "model": model,
         "target": target,
     }
-    asked = (rig.agent_settings() if rig else {}) | {
-        k: v for k, v in asked.items() if v is not None
-    }
+    dictated = (
+        {k: v for k, v in rig.agent_settings().items() if k not in _CORRECTIONS} if rig else {}
+    )
+    asked = dictated | {name: value for name, value in asked.items() if value is not None}
     single = t1 is not None or asked.get("microwaves") == "none"
     suited = "three-rate" if rates.gamma_dq else "single-rate" if single else "two-rate"
     asked.setdefault("model", suited)

@@ -105,6 +105,7 @@ def test_a_forecast_takes_a_rigs_timing_and_says_what_it_left_out(here):
     report = forecast(t1="1ms", rig=rig, f0=5.0, precision="20%", trials=1, executor=here)
     assert report.settings["model"] == "single-rate"
     assert report.settings["dead_time"] == rig.agent_settings()["dead_time"]
+    assert "deshelving" not in report.settings
     assert [row["strategy"] for row in report.tables["times"]] == ["optimal", "nap"]
     assert any(text.startswith("nob is left out") for text in report.warnings)
     assert_drawn(report)
