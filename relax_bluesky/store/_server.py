@@ -4,7 +4,7 @@ import logging
 import os
 import re
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -16,8 +16,8 @@ from platformdirs import user_data_path
 
 from ..documents import KEY
 from ..errors import InputError, StoreError
+from ._catalog_run import CatalogRun
 from ._index import Index
-from ._journal import Entry
 from ._run import StoredRun
 from ._store import Store
 
@@ -79,7 +79,7 @@ class ServerStore(Store):
             logger.warning("%s; only this computer's runs are shown", error)
             return here
         known = {run.uid for run in here}
-        others = [_ServerRun(node, self.__getitem__) for uid, node in found if uid not in known]
+        others = [CatalogRun(node, self.__getitem__) for uid, node in found if uid not in known]
         return sorted([*here, *others], key=_time)
 
     def __getitem__(self, key: str | int) -> StoredRun:
@@ -165,28 +165,6 @@ class ServerStore(Store):
 
     def _warn(self, error: OSError) -> None:
         logger.warning("%s. Runs are kept in %s, and will be sent later", error, self.folder)
-
-
-class _ServerRun(StoredRun):
-    """A run whose journal is on another computer."""
-
-    def __init__(self, node: Any, find: Callable[[str], StoredRun]) -> None:
-        self._node = node
-        self.start = dict(node.metadata["start"])
-        super().__init__(self.start["uid"], node.uri, find)
-
-    def documents(self) -> Iterator[Entry]:
-        try:
-            pairs = [(name, dict(document)) for name, document in self._node.documents()]
-        except httpx.HTTPError as error:
-            raise StoreError(
-                f"cannot fetch the documents of {self.location}: {error}. The server needs the "
-                "application/json-seq exporter of bluesky-tiled-plugins"
-            ) from None
-        return (pair for pair in pairs if pair[1])  # an unfinished run comes with an empty stop
-
-    def _backwards(self) -> Iterator[Entry]:
-        return reversed(list(self.documents()))
 
 
 def _time(run: StoredRun) -> float:

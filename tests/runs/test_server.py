@@ -12,7 +12,6 @@ import pytest
 from relax_bluesky import StoreError, open_store
 from relax_bluesky.cli import main
 from relax_bluesky.devices import simulated_rig
-from relax_bluesky.documents import read_batches
 from relax_bluesky.plans import relaxometry
 from relax_bluesky.store import _catalog, _server
 from tests.runs.composed import plain
@@ -36,13 +35,10 @@ class Server:
 
     def start(self):
         import uvicorn
-        from bluesky_tiled_plugins.exporters import json_seq_exporter
         from tiled.catalog import from_uri
         from tiled.config import Authentication
-        from tiled.media_type_registration import default_serialization_registry as formats
         from tiled.server.app import build_app
 
-        formats.register("BlueskyRun", "application/json-seq", json_seq_exporter)
         catalog = from_uri(
             f"sqlite:///{self._files / 'catalog.db'}",
             writable_storage=[
@@ -112,7 +108,6 @@ def test_a_run_outlives_the_server_which_then_catches_up(
     monkeypatch.setenv("TILED_API_KEY", KEY)
     with open_store(server.address) as elsewhere:
         assert plain(elsewhere["last"].batches()) == batches
-        assert plain(read_batches(elsewhere.broker[-1].documents())) == batches
         assert list(elsewhere.broker[-1].table().batch) == [1, 2, 3, 4]
     assert main(["runs", "--store", server.address, "--json"]) == 0
     printed = capsys.readouterr()
