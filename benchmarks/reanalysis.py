@@ -22,7 +22,8 @@ def store_runs(folder: Path) -> list[str]:
     agent, rng = Agent(max_batch_time=10.0), np.random.default_rng(0)
     rows, lab_time = [], 0.0
     for number in range(1, max(SIZES) + 1):
-        batch = agent.suggest()
+        if number <= 200 or number % 20 == 0:  # later on, the choice seldom changes
+            batch = agent.suggest()
         mean = photons_per_shot(batch.shots, Rates(3e3, 1e3), Readout()) * batch.readouts
         agent.ingest(batch, counts := rng.poisson(mean))
         lab_time += batch.duration(4e-6) + 1.0

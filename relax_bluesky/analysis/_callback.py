@@ -8,8 +8,8 @@ from ..agent import Agent
 from ..documents import KEY, Document
 from ..errors import InputError
 from ..inference import Estimate
+from ..settings import FIT_SETTINGS
 from ._analysis import Analysis, of_record
-from ._record import FIT_SETTINGS
 from ._replay import Replay
 from ._runs import Collector, Run, record_of
 from ._sources import catalog_of

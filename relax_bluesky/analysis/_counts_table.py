@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from ..documents import Recorded
 from ..errors import InputError
 from ..physics import Batch, Shot
-from ._record import FIT_SETTINGS, Record, one_after_another
+from ..settings import FIT_SETTINGS, TIMING_SETTINGS
+from ._record import Record, one_after_another
 from ._table import Table
 
 VERSION = 1
@@ -102,7 +103,8 @@ def _read_settings(table: Table, column: int) -> dict[str, Any]:
         raise table.error(row, "these settings differ from earlier ones; keep one kind")
     pairs = dict(entry.partition("=")[::2] for entry in written[0].lower().split())
     if pairs.pop("version", None) != str(VERSION):
-        raise table.error(row, f"the settings are not of version {VERSION}; upgrade relax-bluesky")
+        remedy = "if a newer release wrote them, upgrade relax-bluesky"
+        raise table.error(row, f"the settings do not say version={VERSION}; {remedy}")
     try:
         return {name: _parse(name, text) for name, text in pairs.items()}
     except ValueError:
@@ -114,7 +116,7 @@ def _parse(name: str, text: str) -> Any:
         raise ValueError(name)
     if name == "rate_bounds":
         return [float(bound) for bound in text.split(":")]
-    return json.loads(text) if name in ("stretch", "dead_time") else text
+    return json.loads(text) if name in ("stretch", *TIMING_SETTINGS) else text
 
 
 def write_counts(path: Path, record: Record, settings: Mapping[str, Any] | None) -> None:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
+from ..agent import Agent
 from ..errors import InputError
 from ..inference import PARAMETERS
+from ..settings import FIT_SETTINGS
 from ._analysis import Analysis, analyze
 from ._counts_table import write_counts
 from ._record import Record
-from ._replay import Replay
 from ._saving import replacing
 
 NETCDF_VERSION = 1
@@ -42,10 +43,11 @@ def export(source: Any, path: str | os.PathLike[str], **options: Any) -> Analysi
 
 
 def _write_csv(path: Path, analysis: Analysis, record: Record) -> None:
-    """The table has a column of settings only if the defaults would give another result."""
+    """The table has a column of settings unless they are the ones that a reader assumes."""
     assert analysis.agent is not None
-    plain = Replay({}, {}).estimate(record) == analysis.estimate
-    write_counts(path, record, None if plain else analysis.agent.settings)
+    used, assumed = analysis.agent.settings, Agent.for_reanalysis({}).settings
+    plain = all(used[name] == assumed[name] for name in FIT_SETTINGS)
+    write_counts(path, record, None if plain else used)
 
 
 def _write_netcdf(path: Path, analysis: Analysis, record: Record) -> None:

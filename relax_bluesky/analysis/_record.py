@@ -9,9 +9,7 @@ from typing import Any
 from ..documents import Recorded
 from ..errors import InputError
 from ..quantities import parse_whole
-
-#: The agent's settings that a result depends on. The others only chose what to measure.
-FIT_SETTINGS = ("model", "likelihood", "prior", "stretch", "rate_bounds", "dead_time")
+from ..settings import FIT_SETTINGS, TIMING_SETTINGS
 
 
 @dataclass(frozen=True)
@@ -96,6 +94,12 @@ def combine(records: Sequence[Record], changes: dict[str, Any]) -> Record:
         batches += [record.batches[row] for row in fresh]
         durations += [own[row] for row in fresh]
         seen.update(keys)
+    timings = {tuple(map(each.settings.get, TIMING_SETTINGS)) for each in records if each.settings}
+    if len(timings) > 1:
+        warnings.append(
+            "the runs differ in pulse timing, and all are corrected for the last one's; "
+            "that matters once a rate times the difference nears the precision"
+        )
     reasons = [record.stop_reason for record in records]
     return Record(
         " + ".join(record.source for record in records),
@@ -122,13 +126,10 @@ def _fingerprint(record: Record, row: int) -> bytes:
 
 def _common_settings(records: Sequence[Record], changes: dict[str, Any]) -> dict[str, Any]:
     known = [record.settings for record in records if record.settings]
-    for name in ("model", "likelihood", "prior", "stretch", "rate_bounds"):
+    for name in (name for name in FIT_SETTINGS if name not in TIMING_SETTINGS):
         values = {str(settings.get(name)) for settings in known}
         settled = name in changes or (name == "stretch" and "model" in changes)
         if len(values) > 1 and not settled:
             listed, option = " and ".join(sorted(values)), name.replace("_", "-")
             raise InputError(f"the runs differ in {name} ({listed}); choose one with --{option}")
-    common = dict(known[-1]) if known else {}
-    if times := [settings["dead_time"] for settings in known if "dead_time" in settings]:
-        common["dead_time"] = max(times)
-    return common
+    return dict(known[-1]) if known else {}

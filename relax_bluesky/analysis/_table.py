@@ -133,14 +133,14 @@ def read_table(path: str | os.PathLike[str], decimal: str | None = None) -> Tabl
         if len(numbered) == 1:
             break
         numbered.pop()
-    line_numbers, rows = zip(*numbered, strict=True)
+    line_numbers, rows = [number for number, _ in numbered], [cells for _, cells in numbered]
     width = max(map(len, rows))
     if width > _MAX_COLUMNS:
         raise InputError(f"{source} has {width} columns; a table needs one row for each point")
     preamble = tuple(lines[:start])
     names = _qudi.column_names(preamble, width) or _find_header(preamble, delimiter, len(rows[0]))
     for number, cells in numbered:
-        if names and cells == names:
+        if names and cells[0] == names[0] and list(cells) == names:
             raise InputError(f"{source}, line {number}: a second table begins; split the file")
         if names and len(cells) > len(names):
             raise InputError(
@@ -149,10 +149,9 @@ def read_table(path: str | os.PathLike[str], decimal: str | None = None) -> Tabl
             )
         if delimiter == " " and len(cells) < width:
             raise InputError(f"{source}, line {number}: {len(cells)} values, where {width} belong")
-    columns = list(zip_longest(*rows, fillvalue=""))
-    columns += [("",) * len(rows)] * (len(names) - width)
     headings = tuple(names or [""] * width)
-    return Table(source, headings, tuple(columns), line_numbers, preamble, delimiter, mark)
+    columns = tuple([row[n] if n < len(row) else "" for row in rows] for n in range(len(headings)))
+    return Table(source, headings, columns, line_numbers, preamble, delimiter, mark)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -173,7 +172,7 @@ def _is_value(cell: str) -> bool:
     return is_number(split_quantity(cell)[0])
 
 
-def _is_summary(cells: list[str]) -> bool:
+def _is_summary(cells: Sequence[str]) -> bool:
     return bool(_SUMMARY.fullmatch(next(cell for cell in cells if cell)))
 
 
@@ -181,7 +180,7 @@ def _is_comment(line: str) -> bool:
     return bool(_COMMENT.match(line))
 
 
-def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, tuple[str, ...]]]:
     """Each line from `start` on that has cells, with its number. A quoted note may span lines."""
     numbered = enumerate(islice(lines, start, None), start + 1)
     for number, line in numbered:
@@ -195,7 +194,7 @@ def _rows(lines: list[str], start: int, delimiter: str) -> Iterator[tuple[int, l
             else:
                 raise csv.Error(f"the quotation mark on line {number} is never closed")
         if cells := _split(line, delimiter):
-            yield number, cells
+            yield number, tuple(cells)  # which, unlike a list, the garbage collector soon ignores
 
 
 def _find_delimiter(lines: list[str]) -> str:

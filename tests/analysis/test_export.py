@@ -20,11 +20,11 @@ HEADER = "batch,prepare,read,delay (s),readouts,counts"
 TABLE = HEADER + "\n1,0,0,0,1000,20\n1,1,0,0,1000,15\n1,0,0,1e-4,500,9\n1,1,0,1e-4,500,8\n"
 
 
-def test_a_run_reads_back_from_the_plain_table(lab, tmp_path, capsys):
+def test_a_run_reads_back_from_its_table(lab, tmp_path, capsys):
     path = tmp_path / "run.CSV"
     assert main(["export", "2", str(path), "--store", str(lab.folder), "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == lab.resumed.as_dict() | {"file": str(path)}
-    assert path.read_text(encoding="utf-8").splitlines()[0] == HEADER
+    assert path.read_text(encoding="utf-8").splitlines()[0] == HEADER + ",settings"
     assert main(["analyze", str(path), "--json"]) == 0
     unknown = {"uid": None, "lab_time": None, "stop_reason": None}
     assert json.loads(capsys.readouterr().out) == lab.resumed.as_dict() | unknown
@@ -65,6 +65,7 @@ def test_any_batches_read_back(tmp_path_factory, batches):
         agent.ingest(Batch([shot for shot, _ in pairs], repetitions), [count for _, count in pairs])
     path = tmp_path_factory.getbasetemp() / "any.csv"
     export(agent, path)
+    assert path.read_text(encoding="utf-8").startswith(HEADER + "\n")
     back = analyze(path)
     assert back.estimate == agent.review()
     for (batch, counts), (twin, same) in zip(agent.history, back.agent.history, strict=True):

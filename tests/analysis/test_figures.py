@@ -12,7 +12,7 @@ from bluesky import RunEngine
 from bluesky.callbacks.zmq import Publisher
 from matplotlib import pyplot
 
-from relax_bluesky import Agent, Batch, Shot
+from relax_bluesky import Batch, Shot
 from relax_bluesky.analysis import Curve, analyze
 from relax_bluesky.analysis.figures import (
     LiveFigure,
@@ -107,7 +107,8 @@ def test_the_sequence_diagram_has_each_pulse_in_its_order():
     )
     assert plus[0].x1 < minus[0].x0 < minus[0].x1 < gate[0].x0
     assert minus[0].x0 - plus[0].x1 > gate[0].width > plus[0].width
-    assert "the first 24 of 160" in plot_sequence(Agent("nap").suggest()).get_suptitle()
+    sweep = Batch(fixed_cycle(delays=np.linspace(0, 1e-3, 20)), 1)
+    assert "the first 24 of 120" in plot_sequence(sweep).get_suptitle()
 
 
 def test_a_live_figure_follows_a_run_and_a_failing_one_does_not_end_it(tmp_path, caplog):

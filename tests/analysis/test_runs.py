@@ -12,12 +12,13 @@ import pytest
 from relax_bluesky import Agent, InputError, open_store
 from relax_bluesky.analysis import LiveEstimate, analyze, reanalyze_run
 from relax_bluesky.cli import main
+from relax_bluesky.devices import simulated_rig
 from relax_bluesky.physics import Rates
-from tests.analysis.counting import fed_agent
+from tests.analysis.counting import fed_agent, fixed_cycle
 
 
 def by_hand(recorded, **settings):
-    agent = Agent("nap", **settings)
+    agent = Agent("nap", **simulated_rig().agent_settings(), **settings)
     for batch, counts, _ in recorded:
         agent.ingest(batch, counts)
     return agent.review()
@@ -96,9 +97,8 @@ def test_lost_and_repeated_events(lab):
 )
 def test_other_settings(lab, changes):
     run = lab.store[3]
-    dead_time = run.start["relax_bluesky"]["agent"]["dead_time"]
     estimate = analyze(run, **changes).estimate
-    assert estimate == by_hand(run.batches(), dead_time=dead_time, **changes)
+    assert estimate == by_hand(run.batches(), **changes)
     assert estimate != lab.other.estimate
 
 
@@ -129,6 +129,13 @@ def test_combined_runs(lab):
     assert abs(both.estimate.gamma_plus - 3e3) < 3 * both.estimate.sigma_plus
     assert both.lab_time == pytest.approx(lab.resumed.lab_time + lab.other.lab_time)
     assert both.as_dict()["uids"] == [lab.resumed.uid, lab.other.uid]
+
+
+def test_runs_with_different_timing_warn():
+    analysis = analyze(
+        [fed_agent(), fed_agent(shots=fixed_cycle(["00", "+0"]), deshelving="0.5us")]
+    )
+    assert "differ in pulse timing" in analysis.estimate.warnings[-1]
 
 
 def test_runs_of_different_samples_do_not_combine_quietly():

@@ -45,7 +45,7 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
     heights = np.concatenate(shown)
     top.set_ylim(min(heights.min(), 0) - 0.12, max(heights.max(), 1) + 0.15)
     top.set_xlim(smooth[0] / size / 1.1, smooth[-1] / size)
-    top.legend(loc="best", ncols=1 + (len(decays) > 4))
+    top.legend(loc="best", ncols=1 + (len(decays) > 7), labelspacing=0.25)
     log_axis(top, "x")
     _finish(top, bottom, unit, np.concatenate(residuals))
 

@@ -43,7 +43,7 @@ class LiveFigure:
         self._path = path
         self._live = LiveEstimate(store=store, **changes)
         self._drawing = threading.RLock()
-        self._stale = self._new_run = self._complained = False
+        self._stale = self._new_run = self._ended = self._complained = False
         self._due = 0.0
         self._cell: Any = None
         self._worker: threading.Timer | None = None
@@ -71,9 +71,7 @@ class LiveFigure:
             self._ours.add(document["uid"])
         if not self._ours & {document.get("descriptor"), document.get("run_start")}:
             return
-        self._stale = True
-        if name == "stop":
-            self._due = 0.0
+        self._stale, self._ended = True, name == "stop"
         if self._windowed:
             if threading.current_thread() is threading.main_thread():
                 self._tick()  # a dispatcher or a replay keeps the window's own timer from running
@@ -103,12 +101,13 @@ class LiveFigure:
         self.figure = pyplot.figure(figsize=RUN_SIZE, dpi=120, layout="constrained")
         if manager := self.figure.canvas.manager:
             manager.set_window_title("relax-bluesky")
+        self._shown = False
         self._timer = self.figure.canvas.new_timer(interval=200)
         self._timer.add_callback(self._tick)
         self._timer.start()
 
     def _tick(self) -> None:
-        if self._stale and time.monotonic() >= self._due:
+        if self._stale and (self._ended or time.monotonic() >= self._due):
             self._refresh()
 
     def _refresh(self) -> None:
@@ -146,8 +145,9 @@ class LiveFigure:
         if not pyplot.fignum_exists(self.figure.number):  # the user closed it
             self._timer.stop()
             self._open_window()
-        if manager := self.figure.canvas.manager:
-            manager.show()
+        if not self._shown and (manager := self.figure.canvas.manager):
+            manager.show()  # once only, since it takes the focus
+        self._shown = True
 
     def _show_in_cell(self, new_run: bool) -> None:
         from IPython.display import Image, display
