@@ -11,7 +11,7 @@ from io import StringIO
 from typing import TYPE_CHECKING, Any, cast
 
 if TYPE_CHECKING:
-    from bluesky.run_engine import RunEngine, RunEngineResult
+    from bluesky.run_engine import RunEngineResult
 
     from ..devices import Rig
     from ..documents import Result
@@ -47,12 +47,22 @@ def execute(plan: Any, rig: "Rig", store: "Store", *subscribers: Subscriber) -> 
     for name in ("bluesky", "ophyd"):  # they log a traceback of each error that we report
         logging.getLogger(name).addHandler(logging.NullHandler())
     outcome = Outcome()
-    RE = RunEngine(context_managers=[], call_returns_result=True, during_task=DuringTask())
+
+    class AbortOnSignal(DuringTask):
+        def block(self, blocking_event: threading.Event) -> None:
+            # Polled: handlers run in this thread only, and a signal that reaches another thread,
+            # or any on Windows, does not wake a wait that has no time-out.
+            while not blocking_event.wait(0.05):
+                if outcome.signal is not None and RE.state == "running":
+                    with suppress(Exception):  # the plan has ended by itself just now
+                        RE.abort("interrupted by a signal")
+
+    RE = RunEngine(context_managers=[], call_returns_result=True, during_task=AbortOnSignal())
     RE.subscribe(_collector(outcome))  # before the store, whose failure hides a document
     store.attach(RE)
     for subscriber in subscribers:
         RE.subscribe(_guarded(subscriber))
-    with _abort_on_signals(RE, outcome), redirect_stdout(StringIO()):  # the RunEngine's chatter
+    with _noting_signals(outcome), redirect_stdout(StringIO()):  # the RunEngine's chatter
         try:
             outcome.value = cast("RunEngineResult", RE(plan)).plan_result
         except RunEngineInterrupted:
@@ -97,22 +107,11 @@ def _guarded(subscriber: Subscriber) -> Subscriber:
 
 
 @contextmanager
-def _abort_on_signals(RE: "RunEngine", outcome: Outcome) -> Iterator[None]:
-    """The first signal aborts the plan. Later ones are ignored: they would cut the clean-up."""
-    over = threading.Event()
-
-    def abort() -> None:
-        while not over.is_set():
-            if RE.state == "running":
-                with suppress(Exception):  # the plan has ended by itself just now
-                    RE.abort("interrupted by a signal")
-                return
-            over.wait(0.01)
+def _noting_signals(outcome: Outcome) -> Iterator[None]:
+    """Only the first signal counts. Acting on later ones would cut the clean-up short."""
 
     def handle(number: int, frame: object) -> None:
-        if outcome.signal is None:
-            outcome.signal = number
-            threading.Thread(target=abort, daemon=True).start()
+        outcome.signal = outcome.signal or number
 
     names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
@@ -124,6 +123,5 @@ def _abort_on_signals(RE: "RunEngine", outcome: Outcome) -> Iterator[None]:
     try:
         yield
     finally:
-        over.set()
         for number, handler in before.items():
             signal.signal(number, handler)

@@ -9,9 +9,8 @@ from ..agent import Agent
 from ..devices import RigConfig
 from ..documents import Recorded, read_start
 from ..errors import InputError
+from ..settings import FIT_SETTINGS
 
-#: Settings that shape the posterior. The others only steer what is measured next.
-_POSTERIOR = ("model", "likelihood", "prior", "rate_bounds", "stretch", "dead_time")
 #: Keys of a rig file that may change between runs without making it another experiment.
 _RETUNABLE = (
     "timeout",
@@ -52,7 +51,7 @@ def resumed_agent(run: Resumable, given: Mapping[str, Any], rig: Mapping[str, An
     name, earlier = f"run {run.uid[:8]}", read_start(run.start)
     if run.running:
         raise InputError(f"cannot resume {name}: it is still being measured")
-    asked = {key: value for key, value in given.items() if key in _POSTERIOR}
+    asked = {key: value for key, value in given.items() if key in FIT_SETTINGS}
     before, now = (Agent.for_reanalysis(earlier["agent"], **c).settings for c in ({}, asked))
     refused = [text for _, text in _differences(before, now)]
     retuned: list[str] = []

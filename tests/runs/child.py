@@ -4,6 +4,7 @@ import multiprocessing
 import os
 import signal
 import sys
+import threading
 import time
 
 from relax_bluesky.cli import _display, _run, main
@@ -80,3 +81,13 @@ def fill_the_disk_at(size):
     import resource
 
     resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
+
+
+def signal_the_thread_that_stores():
+    """Send SIGTERM to the RunEngine's thread as it starts a journal."""
+
+    def send(event, arguments):
+        if event == "os.rename" and str(arguments[1]).endswith(".jsonl"):
+            signal.pthread_kill(threading.get_ident(), signal.SIGTERM)
+
+    sys.addaudithook(send)

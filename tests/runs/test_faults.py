@@ -99,6 +99,13 @@ def test_a_signal_ends_the_run_with_outputs_off_and_the_estimate_printed(run, st
 
 
 @posix_only
+def test_a_signal_that_reaches_another_thread_ends_the_run_too(run):
+    command = run(*QUICK, "--max-batches", 300, fault=(child.signal_the_thread_that_stores,))
+    assert (command.finish()[0], command.left_off.value) == (128 + signal.SIGTERM, True)
+    assert command.shown.value < 300
+
+
+@posix_only
 def test_a_full_disk_stops_the_run_safely(run, store):
     command = run(*QUICK, "--max-batches", 9999, "--json", fault=(child.fill_the_disk_at, 25_000))
     status, out, err = command.finish()

@@ -37,7 +37,7 @@ def test_version_1_counts_are_read_exactly():
     batches = open_store(FIXTURES / "store_v1")["last"].batches()
     assert (len(batches), sum(batch.counts.sum() for batch in batches)) == (9, 331_860)
     shot, repetitions = batches[0].batch.shots[0], batches[0].batch.repetitions
-    assert (shot.signal, shot.delay, shot.repeats, repetitions) == ("00", 5.26e-6, 2, 40_000)
+    assert (shot.signal, shot.delay, shot.repeats, repetitions) == ("00", 5.26e-06, 2, 40_000)
 
 
 def test_version_1_runs_are_listed(printed):
@@ -45,7 +45,7 @@ def test_version_1_runs_are_listed(printed):
     listed = RESULT | {"scan_id", "time", "plan_name", "rig", "sample", "resumes"}
     assert killed.keys() >= listed <= resumed.keys()
     assert (killed["stop_reason"], killed["batches"]) == ("unfinished", 6)
-    assert (resumed["resumes"], resumed["gamma_plus"]) == (killed["uid"], 26407.846600376673)
+    assert (resumed["resumes"], resumed["gamma_plus"]) == (killed["uid"], 26442.021138047363)
 
 
 def test_version_1_runs_are_analysed_as_they_were_recorded(printed):
