@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from bluesky import RunEngine
+from loky import get_reusable_executor
 
 from relax_bluesky import Agent
 from relax_bluesky.devices import load_rig
@@ -12,7 +13,7 @@ from relax_bluesky.physics import Rates
 from relax_bluesky.plans import sweep
 from relax_bluesky.studies import simulate
 
-from ._trials import header, in_parallel, row, scores
+from ._trials import header, row
 
 RIG = Path(__file__).parents[1] / "devices" / "simulated.toml"
 NAMES = {"gamma_plus": "sigma_plus", "gamma_minus": "sigma_minus"}
@@ -46,7 +47,8 @@ def _after_jump(factor: float | None, seed: int) -> tuple[float, list[float]]:
     guess = factor and {name: factor * rate for name, rate in truth.items()}
     agent = Agent(precision="10%", guess=guess)
     step = next(each for each in simulate(agent, Rates(**truth), seed=seed) if agent.done)
-    return step.lab_time, scores(agent.review(), truth)
+    measured = agent.review().measured.items()
+    return step.lab_time, [(mean - truth[name]) / sigma for name, (mean, sigma) in measured]
 
 
 def _summary(found: list) -> list[str]:
@@ -54,6 +56,7 @@ def _summary(found: list) -> list[str]:
 
 
 def main() -> None:
+    in_parallel = get_reusable_executor().map
     header("Strategy", "Sweeps", "Lab time (h)", "Between points (h)", "Mean z", "Spread", "Worst")
     for strategy, count in SWEEPS.items():
         results = in_parallel(_sweep, [strategy] * count, range(count))

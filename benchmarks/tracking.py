@@ -4,13 +4,14 @@ from functools import cache
 
 import numpy as np
 from bluesky import RunEngine
+from loky import get_reusable_executor
 
 from relax_bluesky import Estimate
 from relax_bluesky.devices import simulated_rig
 from relax_bluesky.inference.changes import ChangeDetector
 from relax_bluesky.plans import relaxometry, track
 
-from ._trials import header, in_parallel, row
+from ._trials import header, row
 
 NAMES = {"gamma_plus": "sigma_plus", "gamma_minus": "sigma_minus"}
 STEPS = [((3e3, 1e3), (9e3, 3e3)), ((9e3, 3e3), (3e3, 1e3)), ((9e3, 3e3), (9e3, 9e3))]
@@ -66,12 +67,13 @@ def _raises_alarm(rows: list[dict]) -> bool:
 
 
 def main() -> None:
+    in_parallel = get_reusable_executor().map
     pairs = sorted({rates for step in STEPS for rates in step})
-    fresh = {p: float(np.mean(in_parallel(_fresh, [p] * RUNS, range(RUNS)))) for p in pairs}
+    fresh = {p: float(np.mean([*in_parallel(_fresh, [p] * RUNS, range(RUNS))])) for p in pairs}
     header("Step (1/ms)", "Fresh 15 % (min)", "Right again, mean", "Worst", "Worst z", "Reported")
     for step in STEPS:
         results = in_parallel(_step, [step] * RUNS, [fresh] * RUNS, range(RUNS))
-        times, scores, found = np.transpose(results)
+        times, scores, found = np.transpose([*results])
         label = " to ".join("({:g}, {:g})".format(*np.divide(rates, 1e3)) for rates in step)
         figures = (f"{value:.1f}" for value in (times.mean(), times.max(), scores.max()))
         row(label, f"{fresh[step[1]] / 60:.0f}", *figures, f"{found.sum():.0f} of {RUNS}")

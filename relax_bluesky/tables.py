@@ -74,7 +74,8 @@ class RateTable:
         places = {tuple(row[name] for name in self.axes) for row in rows}
         if len(rows) == len(places) == math.prod(len(set(x)) for x in zip(*places, strict=True)):
             numbers = (index, dataset[index].values)
-            dataset = dataset.assign(_number=numbers).set_index({index: [*self.axes]})
+            levels: dict[Any, Any] = {index: [*self.axes]}
+            dataset = dataset.assign(_number=numbers).set_index(levels)
             dataset = (
                 dataset.unstack(index)
                 if len(self.axes) > 1

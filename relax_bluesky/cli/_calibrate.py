@@ -84,8 +84,7 @@ def _measure(args: argparse.Namespace) -> int:
         key, verb = _KEYS[args.kind], "wrote" if args.update else "--update would write"
         for name, value in good.items():
             print(f'{verb} [transitions.{name}] {key} = "{as_typed(key, value)}" to {args.rig}')
-    units = {name: table.unit for name, table in rig.config.positioners.items()}
-    _plot(args, {name: each.fit for name, each in done.items()}, units)
+    _plot(args, {name: each.fit for name, each in done.items()}, calibration.units)
     return int(not calibration.good)
 
 

@@ -4,7 +4,7 @@ The queue server reads the signatures, so their defaults are literals and their 
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 from bluesky import preprocessors as bpp
@@ -23,11 +23,15 @@ from ._stubs import Plan
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a calibration plan did: one `Adjustment` for each transition or positioner, by name."""
+    """What a calibration plan did: one `Adjustment` for each transition or positioner, by name.
+
+    `units` are those of any positioners.
+    """
 
     kind: str
     uid: str | None
     adjustments: dict[str, Adjustment]
+    units: dict[str, str] = field(default_factory=dict)
 
     @property
     def good(self) -> bool:
@@ -53,13 +57,13 @@ class Calibration:
         }
 
     def __str__(self) -> str:
-        return "\n".join(
-            f"{name:<5}  {line}"
-            for name, each in self.adjustments.items()
-            for line in (f"unchanged: {each.problem}" if each.problem else str(each.fit)).split(
-                "\n"
-            )
-        )
+        lines = []
+        for name, each in self.adjustments.items():
+            first, *more = str(each.fit).splitlines()
+            first = f"{first} {self.units.get(name, '')}".rstrip()
+            shown = [f"unchanged: {each.problem}"] if each.problem else [first, *more]
+            lines += [f"{name:<5}  {line}" for line in shown]
+        return "\n".join(lines)
 
 
 def calibrate_odmr(
@@ -174,12 +178,13 @@ def refocus(
     if spans is not None and (not isinstance(spans, list | tuple) or len(spans) != len(movers)):
         raise InputError(f"spans must list one width for each of the {len(movers)} positioners")
     yield from connect(rig, movers)
-    axes = {}
+    axes, units = {}, {}
     for index, mover in enumerate(movers):
         if spans is None and mover not in ranges:
             raise InputError(f"{mover.name} has no focus_range in the rig file, so give spans")
         width = ranges[mover] if spans is None else spans[index]
-        (axes[mover],) = parse_positions([width], mover.name, (yield from unit_of(rig, mover)))
+        units[mover.name] = yield from unit_of(rig, mover)
+        (axes[mover],) = parse_positions([width], mover.name, units[mover.name])
         if axes[mover] <= 0:
             raise InputError(f"the span of {mover.name} must be positive, but is {width!r}")
     arguments = {"positioners": [each.name for each in axes], "spans": [*axes.values()], **options}
@@ -187,7 +192,7 @@ def refocus(
     def work(log: ScanLog) -> Plan[list[Adjustment]]:
         return _tuning.find_focus(log, axes, **options)
 
-    return (yield from _run("focus", "refocus", rig, arguments, md, work))
+    return replace((yield from _run("focus", "refocus", rig, arguments, md, work)), units=units)
 
 
 def checked_rig(rig: Any) -> Rig:

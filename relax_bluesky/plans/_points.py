@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 from bluesky import plan_stubs as bps
 from bluesky import preprocessors as bpp
-from bluesky.utils import FailedPause, FailedStatus, RunEngineControlException
+from bluesky.utils import FailedStatus
 
 from .. import tables
 from ..devices import Rig
 from ..documents import KEY, PRIMARY, RESULT, Streams, decode_result
-from ..errors import InstrumentError, StoreError
+from ..errors import InstrumentError
 from ..inference import PARAMETERS
 from ..tables import FINISHED, SWEEP, RateTable
 from ._following import Resonance
 from ._positioners import connect, position_of
 from ._relaxometry import relaxometry
-from ._scans import ScanLog
+from ._scans import FATAL, ScanLog
 from ._settings import UPKEEP, guess_from
 from ._stubs import Plan, Stream
 from ._tuning import NAMES, find_focus, focus_axes, retune
@@ -60,7 +60,7 @@ class Points:
                 continue
             try:
                 yield from self._point(index)
-            except (RunEngineControlException, FailedPause, StoreError):
+            except FATAL:
                 raise
             except Exception as error:
                 logger.warning("point %d failed, and the sweep goes on: %s", index + 1, error)
@@ -139,6 +139,8 @@ class Points:
             "plan_name": "tune",
             "plan_args": dict(zip(self._definition["axes"], place, strict=True)),
             "motors": list(self._definition["axes"]),
+            # After a run without this hint, BestEffortCallback misreads those of every later run.
+            "hints": {"dimensions": [(["time"], PRIMARY)]},
             **self._metadata(point=index + 1),
         }
 

@@ -8,11 +8,11 @@ from typing import Any
 
 from bluesky import Msg
 from bluesky import plan_stubs as bps
-from bluesky.utils import FailedStatus, short_uid
+from bluesky.utils import FailedPause, FailedStatus, RunEngineControlException, short_uid
 
 from ..devices import Probe, Rig
 from ..documents import PRIMARY
-from ..errors import InputError, InstrumentError
+from ..errors import InputError, InstrumentError, StoreError
 from ..inference.calibration import Fit, Scan
 from ._stubs import Plan, Stream, _rewindable, is_rehearsal
 
@@ -25,6 +25,8 @@ SCANS = {
     "rabi": ("probe_duration", "probe_counts"),
     "focus": ("position", "probe_brightness"),
 }
+#: What a campaign must never carry on after. Any other error costs it one step.
+FATAL = (RunEngineControlException, FailedPause, StoreError)
 _ATTEMPTS = 3
 _PHOTONS = 4000  # a point, at which a contrast of 5 % still gives a good fit
 _REPETITIONS = (100_000, 1_000_000)
@@ -116,6 +118,11 @@ class ScanLog:
         )
         return adjustment
 
+    def fault(self, message: str, attempt: int = 1) -> Plan[None]:
+        yield from self._faults.record(
+            {"scan": self._scans, "attempt": attempt, "message": message}
+        )
+
     def _point(self, kind: str, labels: dict[str, Any], probe: Probe) -> Plan[dict[str, Any]]:
         reading = yield from self._probe(probe)
         yield from self._points[kind].record({"scan": self._scans, **labels, **reading})
@@ -129,8 +136,7 @@ class ScanLog:
                 error = failure.__cause__ if isinstance(failure, FailedStatus) else failure
                 if not isinstance(error, InstrumentError):
                     raise error or failure from None
-            fault = {"scan": self._scans, "attempt": attempt, "message": str(error)}
-            yield from self._faults.record(fault)
+            yield from self.fault(str(error), attempt)
             if attempt < _ATTEMPTS:
                 yield from bps.sleep(0.0 if self.rig.simulator else 0.5 * attempt)
         raise InstrumentError(f"a calibration point failed {_ATTEMPTS} times: {error}") from error

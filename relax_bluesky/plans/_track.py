@@ -31,6 +31,8 @@ from ._settings import (
 from ._stubs import Plan, Stream, compute, is_rehearsal
 from ._upkeep import Upkeep
 
+_CHANGED = "rates changed"
+_MISFITS = (_CHANGED, "excess noise", "is an outlier")
 _USEFUL = 0.4  # the widest estimate of an unfinished last segment that is worth a row
 
 
@@ -78,7 +80,7 @@ def track(
     hook = one_after_another(upkeep, given.pop("between_batches", None))
     retries = parse_whole(given.pop("retries", 2), "retries", minimum=0)
     given["precision"] = 0.15 if precision is None and interval is None else precision
-    agent = Agent(**rig.agent_settings() | given)
+    agent = _Segment(**rig.agent_settings() | given)
     _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
     if min(end, longest or end) < (least := 10 * agent.overhead):
         raise InputError(f"max_time and interval must be at least {format_time(least)}")
@@ -114,6 +116,23 @@ def track(
     return tables.track_table(rows, changes, replace(result, uid=uid))
 
 
+class _Segment(Agent):
+    """A step within a segment widens its errors, so that it would be slow to reach its precision
+    and hold up the next one. It ends at twice that width if a misfit is new."""
+
+    usual: frozenset[str] = frozenset()
+
+    @property
+    def done(self) -> bool:
+        goal = self.settings["precision"]
+        nearly = goal is not None and bool(self.history) and self.width < min(2 * goal, _USEFUL)
+        return super().done or (nearly and bool(_misfits(self.review()) - self.usual))
+
+
+def _misfits(estimate: Estimate) -> frozenset[str]:
+    return frozenset(sign for sign in _MISFITS for text in estimate.warnings if sign in text)
+
+
 class _Series:
     """The segments of one run. Each has an agent of its own."""
 
@@ -141,8 +160,8 @@ class _Series:
             if last:
                 return "max_time"
             guess = guess_from(documents.encode_estimate(estimate)) or agent.settings["guess"]
-            measurement.agent = Agent(**self._settings | {"guess": guess})
-            measurement.agent.overhead = agent.overhead
+            measurement.agent = following = _Segment(**self._settings | {"guess": guess})
+            following.overhead, following.usual = agent.overhead, _misfits(estimate)
             measurement.labels["segment"] += 1
             self._histories.append(measurement.agent.history)
             yield from hook(measurement)
@@ -151,7 +170,7 @@ class _Series:
         measurement = self._measurement
         now, earlier = measurement.lab_time, measurement.batches - len(measurement.agent.history)
         # A segment is an average over its time by design, and the series judges what changed.
-        warnings = [w for w in _renumbered(estimate, earlier).warnings if "rates changed" not in w]
+        warnings = [w for w in _renumbered(estimate, earlier).warnings if _CHANGED not in w]
         row = {
             "segment": len(self.rows) + 1,
             "lab_time": (begin + now) / 2,

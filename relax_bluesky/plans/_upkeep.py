@@ -10,11 +10,11 @@ from bluesky.utils import FailedStatus
 
 from ..devices import Rig
 from ..documents import Recorded
-from ..errors import InputError, InstrumentError
+from ..errors import InputError
 from ..quantities import parse_positive
 from ._measurement import Measurement
 from ._positioners import connect
-from ._scans import Adjustment, ScanLog
+from ._scans import FATAL, Adjustment, ScanLog
 from ._stubs import Plan
 from ._tuning import find_focus, focus_axes, retune
 
@@ -84,9 +84,12 @@ class Upkeep:
                 began = measurement.lab_time
                 try:
                     good = all(each.value is not None for each in (yield from job.work()))
-                except (FailedStatus, InputError, InstrumentError) as error:
+                except FATAL:
+                    raise
+                except Exception as error:  # a positioner may raise anything
                     cause = error.__cause__ if isinstance(error, FailedStatus) else error
                     logger.warning("could not %s, and measuring goes on: %s", job.name, cause)
+                    yield from self._log.fault(f"could not {job.name}: {cause}")
                     good = False
                 job.finish(began, measurement.lab_time, good)
 
@@ -100,9 +103,10 @@ def _interval(value: float | str | None, name: str) -> float | None:
 
 
 def _drop(value: float | str | None, name: str) -> float | None:
-    if value is not None and (value := parse_positive(value, "fraction", name)) >= 1:
-        raise InputError(f"{name} is a fraction, such as 0.15 or '15%', not {value:g}")
-    return value
+    drop = None if value is None else parse_positive(value, "fraction", name)
+    if drop is not None and drop >= 1:
+        raise InputError(f"{name} is a fraction, such as 0.15 or '15%', not {value!r}")
+    return drop
 
 
 @dataclass

@@ -97,6 +97,7 @@ class QueueServer:
         options = {
             "zmq-control-addr": self.addresses["control"],
             "zmq-info-addr": self.addresses["info"],
+            "zmq-encoding": "json",
             "zmq-publish-console": "ON",
             "redis-addr": address,
             "redis-name-prefix": "relax_bluesky",
@@ -164,16 +165,17 @@ class QueueServer:
     def _request(
         self, method: str, params: dict[str, Any] | None = None, timeout: float = 5.0
     ) -> dict[str, Any]:
-        from bluesky_queueserver.manager.comms import zmq_single_request
+        """The server's reply, or nothing if it is silent for `timeout` seconds."""
+        import zmq
 
-        reply, _ = zmq_single_request(
-            method,
-            params,
-            timeout=round(1000 * timeout),
-            zmq_server_address=self.addresses["control"],
-            server_public_key=os.environ.get("QSERVER_ZMQ_PUBLIC_KEY"),
-        )
-        return reply or {}
+        with zmq.Context() as context, context.socket(zmq.REQ) as socket:
+            socket.linger = 0
+            if key := os.environ.get("QSERVER_ZMQ_PUBLIC_KEY"):
+                socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()
+                socket.curve_serverkey = key.encode()
+            socket.connect(self.addresses["control"])
+            socket.send_json({"method": method, "params": params or {}})
+            return json.loads(socket.recv()) if socket.poll(round(1000 * timeout)) else {}
 
     def _wait(self, doing: str, ready: Callable[[dict[str, Any]], bool]) -> dict[str, Any]:
         deadline = time.monotonic() + _PATIENCE
@@ -200,6 +202,7 @@ class QueueServer:
                 self._request("environment_close")
             return state == "idle" and not is_open
 
+        del self._children[:-1]  # even if Redis has gone, the laser must go off
         with suppress(InstrumentError):
             self._wait("stop", closed)
 

@@ -37,6 +37,7 @@ def submittable(plan: Callable[..., Any], rig: "Rig", store: "Store") -> Callabl
 
     The queue server refuses an unknown parameter, device or choice, a wrong type, and a number
     out of range. Text such as "5%" is read when the plan starts, before it measures or moves.
+    For `between_batches` a client may name any plan of the script whose name ends in _hook.
     """
     from ..analysis import read_rates
 
@@ -52,7 +53,8 @@ def submittable(plan: Callable[..., Any], rig: "Rig", store: "Store") -> Callabl
             given["resume"] = (
                 read_rates(run, store) if "positions" in own.parameters else store[run]
             )
-        return (yield from plan(**given))
+        value = yield from plan(**given)
+        return None if in_queue_server() else value  # it would pickle the value, and then drop it
 
     vars(submitted)["__signature__"] = signature
     if "bluesky_queueserver" not in sys.modules:  # then nothing will read the limits
@@ -76,7 +78,7 @@ def _described(name: str) -> dict[str, Any]:
         },
         "between_batches": {
             "annotation": "typing.Optional[Hooks]",
-            "plans": {"Hooks": [":.*"]},
+            "plans": {"Hooks": [":_hook$"]},
         },
         "resume": {"annotation": "typing.Union[str, int, None]", "description": _RESUME},
     }

@@ -24,7 +24,10 @@ def _rabi(detuning: Array, area: float) -> Array:
 
 
 #: Each line shape, with the first value and the limits of its one parameter.
-_SHAPES = {_voigt: (0.3, 0.0, 1.0), _rabi: (1.0, 0.2, 1.4)}
+_SHAPES: dict[Callable[[Array, float], Array], tuple[float, float, float]] = {
+    _voigt: (0.3, 0.0, 1.0),
+    _rabi: (1.0, 0.2, 1.4),
+}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -142,10 +142,8 @@ def solve(
 
 
 def flat_residuals(scan: Scan) -> Array:
-    """The residuals of a constant."""
-    return (
-        scan.y - np.average(scan.y, weights=(scan.errors.min() / scan.errors) ** 2)
-    ) / scan.errors
+    """The residuals of a constant, which no single point can drag."""
+    return (scan.y - np.median(scan.y)) / scan.errors
 
 
 def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | None, list[str]]:

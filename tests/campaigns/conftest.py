@@ -1,0 +1,1 @@
+from tests.runs.conftest import RE, loop, store  # noqa: F401

@@ -1,0 +1,24 @@
+"""Simulated labs that are bright enough to make tests quick, and checks against their truth."""
+
+from relax_bluesky.devices import simulated_rig
+
+SIGMAS = {"gamma_plus": "sigma_plus", "gamma_minus": "sigma_minus"}
+QUICK = {"precision": "12%", "max_batch_time": "1h"}
+
+
+def bright_rig(**simulator):
+    return simulated_rig(**{"f0": 0.5, **simulator})
+
+
+def resonances(field):
+    """Written out here, so as to share nothing with the code that predicts them."""
+    return {"plus": 2.87e9 + 28.025e9 * field, "minus": 2.87e9 - 28.025e9 * field}
+
+
+def scores(row, gamma_plus, gamma_minus):
+    truth = {"gamma_plus": gamma_plus, "gamma_minus": gamma_minus}
+    return [(row[name] - truth[name]) / row[sigma] for name, sigma in SIGMAS.items()]
+
+
+def is_right(row, gamma_plus, gamma_minus):
+    return max(map(abs, scores(row, gamma_plus, gamma_minus))) < 3.5
