@@ -78,4 +78,4 @@ def weighted_pools(pools: list[Pool]) -> list[tuple[Evidence, float]]:
     shown = contrasts(pools).values()
     power = max((max(c.value**2 - 4 * c.sigma**2, 0.0) for c in shown), default=1.0)
     photons = np.minimum([pool.reference_photons for pool in pools], 1e300)
-    return list(zip(pools, (1 - 1 / (1 + power * photons)).tolist(), strict=True))
+    return list(zip(pools, (1 - 1 / (1 + min(power, 1.0) * photons)).tolist(), strict=True))

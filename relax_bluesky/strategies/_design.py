@@ -141,7 +141,7 @@ def main_delays(menu: Menu, frequency: Array, most: int) -> Array:
             for a, b, m, n in zip(centres, centres[1:], masses, masses[1:], strict=False)
         ]
         i = min(range(len(losses)), key=losses.__getitem__)
-        close = centres[i + 1] - centres[i] < 0.75
+        close = centres[i + 1] - centres[i] < 0.55
         if len(centres) <= most and not close and losses[i] > 2e-3:
             break
         mass = masses[i] + masses[i + 1]
