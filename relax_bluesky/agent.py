@@ -35,7 +35,8 @@ class Agent:
     model
         two-rate, three-rate or single-rate.
     likelihood
-        counts, or ratio for the paper's estimator, which short batches bias.
+        counts, or ratio for the paper's estimator, which short batches bias. With ratio,
+        strategy optimal becomes nob.
     prior
         log-uniform, or the paper's uniform.
     rate_bounds
@@ -106,6 +107,8 @@ class Agent:
         particles: int = 100_000,
         seed: int = 0,
     ) -> None:
+        if (strategy, likelihood) == ("optimal", "ratio"):
+            strategy = "nob"  # the best of the four-signal cycles that a ratio needs
         given: dict[str, Any] = {key: value for key, value in locals().items() if key != "self"}
         settings = self._settings = Settings(**given)
         self._strategy = STRATEGIES[parse_choice(strategy, STRATEGIES, "strategy")](settings)
@@ -211,6 +214,16 @@ class Agent:
     def decays(self) -> list[Decay]:
         """The counts as normalised decays, each with its fitted curve."""
         return self._estimator.decays()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (), (self.settings, self._overhead, list(self.history))
+
+    def __setstate__(self, state: tuple[Any, ...]) -> None:
+        settings, overhead, history = state
+        Agent.__init__(self, **settings)
+        self.overhead = overhead
+        for batch, counts in history:
+            self.ingest(batch, counts)
 
     @property
     def _known(self) -> Knowledge:

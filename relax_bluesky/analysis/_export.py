@@ -11,7 +11,6 @@ from .. import __version__
 from ..agent import Agent
 from ..errors import InputError
 from ..inference import PARAMETERS
-from ..settings import FIT_SETTINGS
 from ._analysis import Analysis, analyze
 from ._counts_table import write_counts
 from ._record import Record
@@ -43,11 +42,13 @@ def export(source: Any, path: str | os.PathLike[str], **options: Any) -> Analysi
 
 
 def _write_csv(path: Path, analysis: Analysis, record: Record) -> None:
-    """The table has a column of settings unless they are the ones that a reader assumes."""
+    """The table has a column of settings only if the defaults would give another result."""
     assert analysis.agent is not None
-    used, assumed = analysis.agent.settings, Agent.for_reanalysis({}).settings
-    plain = all(used[name] == assumed[name] for name in FIT_SETTINGS)
-    write_counts(path, record, None if plain else used)
+    plain = Agent.for_reanalysis({})
+    for batch, counts in analysis.agent.history:
+        plain.ingest(batch, counts)
+    same = plain.review() == analysis.agent.review()
+    write_counts(path, record, None if same else analysis.agent.settings)
 
 
 def _write_netcdf(path: Path, analysis: Analysis, record: Record) -> None:

@@ -7,13 +7,14 @@ data alone, and a region that early data ruled out comes back if later data favo
 from collections import OrderedDict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property, lru_cache
 from math import floor, log2, prod
 from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from ..physics import Array, Terms
 from ._models import Model
@@ -82,10 +83,10 @@ class Posterior:
         found = []
         for axis, marginal in zip(self.axes, self.marginals, strict=True):
             # Cells sample the density at their middle; the second term makes the sum an integral.
-            below = np.maximum.accumulate(np.cumsum(marginal)[:-1] + np.diff(marginal) / 24)
-            below = np.concatenate([[0.0], below, [1.0]])
+            inner = marginal.cumsum()[:-1] + (marginal[1:] - marginal[:-1]) / 24
+            below = np.maximum.accumulate(np.concatenate([[0.0], inner, [1.0]]))
             edges = axis[0] * (axis[1] / axis[0]) ** (np.arange(len(below)) - 0.5)
-            found.append(np.interp(scores, ndtri(below.clip(ndtr(-6), ndtr(6))), edges))
+            found.append(np.interp(scores, ndtri(np.minimum(below + 1e-9, 1 - 1e-9)), edges))
         return np.array(found)
 
     def at_edge(self) -> list[tuple[str, str]]:
@@ -116,7 +117,10 @@ class _Grid:
             for (start, width, cells), (low, high) in zip(box, bounds, strict=True)
         )
         points = _mesh(self.axes)
-        self._terms = model.terms(points)
+        terms = model.terms(points)
+        # Most batches play the delays of the batch before, or of the one before that.
+        recent = lru_cache(maxsize=2)(lambda delays: terms(np.frombuffer(delays)))
+        self._terms: Terms = lambda delays: recent(delays.tobytes())
         # A cell of a logarithmic grid holds a share of a uniform prior in proportion to its value.
         self.penalty = -2 * np.log(points).sum(axis=0).reshape(self.shape) * (prior == "uniform")
         self._known: WeakKeyDictionary[Evidence, Array] = WeakKeyDictionary()
@@ -182,24 +186,30 @@ class Zoom:
 
 
 def _mesh(axes: Sequence[Array]) -> Array:
-    return np.array(np.meshgrid(*axes, indexing="ij", copy=False)).reshape(len(axes), -1)
+    points = np.empty((len(axes), *map(len, axes)))
+    for index, axis in enumerate(axes):
+        points[index].swapaxes(index, -1)[...] = axis
+    return points.reshape(len(axes), -1)
 
 
+@cache
 def _others(dimensions: int) -> list[tuple[int, ...]]:
     return [tuple(a for a in range(dimensions) if a != axis) for axis in range(dimensions)]
 
 
-def _plausible(misfit: Array) -> Array:
+def _plausible(misfit: Array) -> NDArray[np.bool_]:
     """The cells that may hold probability, counting valleys that slip between grid points."""
     distance = np.sqrt(misfit - misfit.min())  # in standard deviations
-    nearest = distance.copy()
+    plausible = distance < _REACH
     for axis in range(distance.ndim):
         line = distance.swapaxes(0, axis)
-        rise = np.diff(line, axis=0)
-        rise = np.concatenate([-np.abs(rise[:1]), rise, np.abs(rise[-1:])])
-        valley = (rise[:-1] <= 0) & (rise[1:] >= 0)
-        nearest.swapaxes(0, axis)[...] -= 0.6 * valley * np.maximum(-rise[:-1], rise[1:])
-    return nearest < _REACH  # type: ignore[return-value]
+        padded = np.concatenate([line[1:2], line, line[-2:-1]])
+        before, after = padded[:-2], padded[2:]
+        # A valley's floor can be lower than its lowest point, by about half of its steeper side.
+        valley = line <= np.minimum(before, after)
+        valley &= 1.6 * line - 0.6 * np.maximum(before, after) < _REACH
+        plausible |= valley.swapaxes(0, axis)
+    return plausible
 
 
 def _next_box(box: Box, misfit: Array) -> Box:
@@ -207,7 +217,7 @@ def _next_box(box: Box, misfit: Array) -> Box:
     plausible = _plausible(misfit)
     closer = []
     for (start, width, cells), others in zip(box, _others(len(box)), strict=True):
-        occupied = np.flatnonzero(plausible.any(axis=others))
+        occupied = plausible.any(axis=others).nonzero()[0]
         first, last = int(occupied[0]), int(occupied[-1])
         # Where the cells touch the box's side, there may be more beyond it.
         low = max(0.0, start + width * (first - 0.5 if first else -cells / 4) / cells)

@@ -57,7 +57,7 @@ def about_posterior(
     # Unless it is modelled, relaxation outside the delay shifts a rate by up to 0.7 x rate x time.
     # Beyond 10 % the NV's own photophysics comes in, which no model here has.
     fastest = model.rates(posterior.mean).max()
-    neglected = fastest * (dead_time - modelled) > max(2 * widths.min(), 0.03)
+    neglected = fastest * (dead_time - modelled) > max(1.5 * widths.max(), 0.03)
     if not loose and (neglected or fastest * dead_time > 0.1):
         yield (
             "the rates are too fast for the pulse timing: the fastest, times the deshelving wait "

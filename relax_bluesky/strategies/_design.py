@@ -122,7 +122,7 @@ def descent(menu: Menu, weights: Array, care: Iterable[float]) -> Iterator[Desig
             gain += price / sight * (net[:, -1] - net[:, :-1] @ absorbed) ** 2
         yield Design(frequency, cost, sight * cost)
         # The square root is the step that never overshoots; most steps can be bolder.
-        frequency = frequency * (gain / menu.seconds + 1e-12) ** (0.9 if step % 3 else 0.5)
+        frequency = frequency * (gain / menu.seconds + 1e-12) ** (0.9 if step % 3 else 0.68)
 
 
 def best_design(menu: Menu, weights: Array, steps: int, care: float = 0.0) -> Design:
@@ -133,20 +133,23 @@ def main_delays(menu: Menu, frequency: Array, most: int) -> Array:
     """At most `most` delays, around which the time of a design spread over many is gathered."""
     delayed = menu.delays > 0
     logs, at = np.unique(np.log(menu.delays[delayed]), return_inverse=True)
-    shares = np.bincount(at, (frequency * menu.seconds)[delayed]) + 1e-12
-    centres, masses = logs.tolist(), shares.tolist()
+    shares = np.full((len(logs), menu.signals.max() + 1), 1e-12)
+    np.add.at(shares, (at, menu.signals[delayed]), (frequency * menu.seconds)[delayed])
+    centres, masses, mixes = logs.tolist(), shares.sum(axis=1).tolist(), list(shares)
     while len(centres) > 1:  # Ward's clustering: join the neighbours whose joining changes least
         losses = [
             (b - a) ** 2 * m * n / (m + n)
             for a, b, m, n in zip(centres, centres[1:], masses, masses[1:], strict=False)
         ]
         i = min(range(len(losses)), key=losses.__getitem__)
-        close = centres[i + 1] - centres[i] < 0.55
-        if len(centres) <= most and not close and losses[i] > 2e-3:
-            break
+        if len(centres) <= most and losses[i] > 2e-3:
+            # Neighbours that play the same signals are one broad optimum, not two.
+            alike = np.minimum(mixes[i] / masses[i], mixes[i + 1] / masses[i + 1]).sum() > 0.7
+            if centres[i + 1] - centres[i] > (1.0 if alike else 0.68):
+                break
         mass = masses[i] + masses[i + 1]
         centres[i : i + 2] = [(centres[i] * masses[i] + centres[i + 1] * masses[i + 1]) / mass]
-        masses[i : i + 2] = [mass]
+        masses[i : i + 2], mixes[i : i + 2] = [mass], [mixes[i] + mixes[i + 1]]
     return np.exp(centres)
 
 

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..errors import InputError
 from ..physics import Array, Shot
 from ..settings import MICROWAVES, PAPER_SIGNALS, Settings
 from ._design import Menu, Problem, best_design, descent, main_delays, useful_delays
@@ -20,11 +19,6 @@ _LADDER = 4.0
 class Optimal(Strategy):
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        if settings.likelihood == "ratio":
-            raise InputError(
-                "strategy optimal needs likelihood counts; the paper's ratio goes with strategy "
-                "nob, obe or nap"
-            )
         self._turns = MICROWAVES[settings.microwaves]
         self._signals = PAPER_SIGNALS if settings.signals == "paper" else settings.decay.signals
         self._limits = settings.delay_range
@@ -43,7 +37,7 @@ class Optimal(Strategy):
             settings.decay, known.mean, self._signals, self._turns, settings.shot_overhead
         )
         check = settings.check and known.located and bool(settings.decay.rivals(known.mean))
-        menu, frequency = self._solve(problem, weights, check)
+        menu, frequency = self._solve(problem, weights, check, 16 if known.located else 10)
         if settings.repetitions:  # then the cycle's length sets the batch's, so keep it short
             ways = whole_repeats(menu, frequency, min(settings.max_shots, 24), np.inf)
         else:
@@ -61,15 +55,17 @@ class Optimal(Strategy):
         ]
         return [cycle for cycle in cycles if cycle]
 
-    def _solve(self, problem: Problem, weights: Array, check: bool) -> tuple[Menu, Array]:
+    def _solve(
+        self, problem: Problem, weights: Array, check: bool, steps: int
+    ) -> tuple[Menu, Array]:
         """Optimise over many delays, gather them into a few, and optimise over those."""
         menu = problem.menu(useful_delays(problem, self._limits, 1.6))
         most = len(weights) + 1 + (self._turns == ((),))
-        best = best_design(menu, weights, 16)
+        best = best_design(menu, weights, steps)
         if not check:
             menu = problem.menu(main_delays(menu, best.frequency, most))
-            return menu, best_design(menu, weights, 19).frequency
-        careful = best_design(menu, weights, 16, _CARE)
+            return menu, best_design(menu, weights, steps + 3).frequency
+        careful = best_design(menu, weights, steps, _CARE)
         menu = problem.menu(main_delays(menu, careful.frequency, most))
         # Care less and less for the check, until it is cheap enough and no sharper than it needs.
         care = _CARE * 0.88 ** np.maximum(np.arange(48) - 9, 0)

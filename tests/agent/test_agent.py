@@ -1,4 +1,5 @@
 import json
+import pickle
 import subprocess
 import sys
 
@@ -24,6 +25,13 @@ def test_the_same_seed_gives_the_same_run_and_a_replay_the_same_result(strategy)
     for batch, counts in live.history:
         replay.ingest(batch, counts)
     assert replay.review() == live.review()
+
+
+def test_an_agent_can_be_pickled():
+    agent = Agent(likelihood="ratio", precision="20%")
+    run(agent, 3e4, 1e4)
+    copy = pickle.loads(pickle.dumps(agent))
+    assert (copy.review(), copy.settings["strategy"]) == (agent.review(), "nob")
 
 
 def test_reanalysis_may_change_model_and_likelihood_whatever_the_strategy_was():

@@ -24,7 +24,7 @@ def test_a_run_reads_back_from_its_table(lab, tmp_path, capsys):
     path = tmp_path / "run.CSV"
     assert main(["export", "2", str(path), "--store", str(lab.folder), "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == lab.resumed.as_dict() | {"file": str(path)}
-    assert path.read_text(encoding="utf-8").splitlines()[0] == HEADER + ",settings"
+    assert path.read_text(encoding="utf-8").splitlines()[0] == HEADER
     assert main(["analyze", str(path), "--json"]) == 0
     unknown = {"uid": None, "lab_time": None, "stop_reason": None}
     assert json.loads(capsys.readouterr().out) == lab.resumed.as_dict() | unknown
