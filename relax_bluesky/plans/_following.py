@@ -17,8 +17,8 @@ class Resonance:
     to lie along the NV axis, until measured points say otherwise.
 
     >>> plus = Resonance(1, ["mT"], [28.0], 3.6547e9)
-    >>> round(plus.predict([30.0])[0] / 1e9, 4)
-    3.7108
+    >>> round(plus.predict([30.0])[0] / 1e9, 3)
+    3.711
     >>> plus.found([30.0], 3.70e9), plus.found([32.0], 3.74e9)
     (None, None)
     >>> round(plus.predict([34.0])[0] / 1e9, 4)

@@ -73,7 +73,7 @@ def test_errors_are_honest():
     "centres", [[2.87], [2.84, 2.90], [2.865, 2.873], [2.82, 2.85, 2.89, 2.92]]
 )
 def test_the_data_choose_the_number_of_dips(centres):
-    x = np.linspace(2.80, 2.94, 141)
+    x = np.linspace(2.80, 2.94, 101)
     dips = sum(0.02 / (1 + ((x - centre) / 0.003) ** 2) for centre in centres)
     y = 1 - dips + np.random.default_rng(1).normal(0, 0.001, len(x))
     assert fit_odmr(Scan.of(1e9 * x, y)).resonances == pytest.approx(

@@ -124,7 +124,10 @@ def test_best_effort_callback_baseline_and_schemas(RE, store, name, capsys, capl
 
     rig = bright_rig()
     RE.preprocessors.append(SupplementalData(baseline=[rig.positioners["magnet"]]))
-    RE.subscribe(BestEffortCallback())
+    callback = BestEffortCallback()
+    if name != "refocus":  # its plots take seconds
+        callback.disable_plots()
+    RE.subscribe(callback)
     RE(getattr(plans, name)(rig, **SHORT[name], md={"sample": "NV 1"}))
     pyplot.close("all")
     assert not [record for record in caplog.records if record.exc_info]

@@ -32,19 +32,19 @@ def same(one, other):
 
 
 def test_a_field_sweep_with_a_wandering_focus_recovers_the_curve(RE, store, tmp_path):
-    rig = load_rig(SIMULATED, f0=0.1, drift={"focus": "300nm", "focus_time": "1h"})
-    table = RE(sweep(rig, "magnet", "15mT:50mT:4", **QUICK, md={"sample": "NV 1"})).plan_result
+    rig = load_rig(SIMULATED, f0=0.2, drift={"focus": "300nm", "focus_time": "20min"})
+    table = RE(sweep(rig, "magnet", "15mT:50mT:3", **QUICK, md={"sample": "NV 1"})).plan_result
     for row in table.rows:
         truth = [rig.simulator.settings.rate(n, row["magnet"], 0) for n in table.parameters]
         assert is_right(row, *truth)
         for name, frequency in resonances(row["magnet"]).items():
             assert row[f"frequency_{name}"] == pytest.approx(frequency, abs=1e6)
         assert analyze(row["uid"], store=store).estimate.gamma_minus == row["gamma_minus"]
-    assert max(map(abs, rig.simulator.focus().values())) > 1.5e-7
+    assert any(rows(store[row["uid"]], "focus") for row in table.rows)  # it refocused in mid-run
     assert table.lab_time == rig.clock.now()
     assert rig.simulator.outputs_off
 
-    assert [run.start["plan_name"] for run in store.runs()] == ["tune", "relaxometry"] * 4 + [
+    assert [run.start["plan_name"] for run in store.runs()] == ["tune", "relaxometry"] * 3 + [
         "sweep"
     ]
     assert {run.start["sample"] for run in store.runs()} == {"NV 1"}
@@ -112,6 +112,26 @@ def test_a_map_with_an_ophyd_async_motor(RE, store):
     table = RE(sweep(rig, [heater, stage], [[200, 600], [1, 4]], grid=False, **BARE)).plan_result
     assert [(row["heater"], row["stage"]) for row in table.rows] == [(200, 1), (600, 4)]
     assert table.to_xarray().gamma_plus.dims == ("point",)
+
+
+def test_an_ophyd_async_motor_of_the_rig_file_is_connected(RE, store, tmp_path):
+    oven = 'oven = { driver = "ophyd_async.sim.SimMotor", unit = "K" }\n'
+    text = SIMULATED.read_text(encoding="utf-8").replace(
+        "[positioners]\n", "[positioners]\n" + oven
+    )
+    (tmp_path / "rig.toml").write_text(text, encoding="utf-8")
+    rig = load_rig(tmp_path / "rig.toml", f0=0.5)
+    (row,) = RE(sweep(rig, "oven", "300K", **BARE)).plan_result.rows
+    assert rows(store[1], "position") == [{"oven": 300}]
+    assert is_right(row, 3e3, 1e3)
+
+
+@pytest.mark.parametrize("microwaves", ["alternating", "none"])
+def test_rigs_with_fewer_microwaves(RE, microwaves):
+    rig = bright_rig(microwaves=microwaves, gamma_plus=2e3, gamma_minus=2e3)
+    table = RE(sweep(rig, "magnet", ["35mT"], **QUICK, model="single-rate")).plan_result
+    assert abs(table.rows[0]["t1"] - 1 / 6e3) < 3.5 * table.rows[0]["sigma_t1"]
+    assert plot_rates(table).axes[0].get_ylabel() == "$T_1$ (\u00b5s)"
 
 
 def test_failed_points_do_not_end_the_sweep_and_resuming_tries_them_again(

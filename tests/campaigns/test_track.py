@@ -69,6 +69,19 @@ def test_it_is_right_again_soon_after_a_threefold_step(RE, store, old, new):
     assert len(plot_rates(table).axes[0].patches) == 1
 
 
+def test_a_step_late_in_a_segment_does_not_hold_it_up(RE):
+    """The misfit widens the segment's errors, so by precision alone it would go on and on."""
+    plan = track(bright_rig(f0=0.2, gamma_plus=3e3, gamma_minus=1e3), max_time=400)
+    length = RE(plan).plan_result.rows[0]["end"]
+    curves = {
+        name: {"time": [0, 0.6 * length], "rate": [rate, 10 * rate]}
+        for name, rate in zip(SIGMAS, (3e3, 1e3), strict=True)
+    }
+    table = RE(track(bright_rig(f0=0.2, **curves), max_time=1.5 * length)).plan_result
+    assert table.rows[0]["end"] < 1.1 * length
+    assert is_right(table.rows[1], 3e4, 1e4)
+
+
 def test_the_command_on_a_steady_sample(tmp_path, capsys):
     words = ["track", "--max-time", "1h", "--interval", "15min", "--gamma-minus", "3/ms"]
     assert (

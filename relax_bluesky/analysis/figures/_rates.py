@@ -109,6 +109,12 @@ def _map(table: RateTable, across: str, up: str) -> Figure:
             found = image[np.isfinite(image)]
             wide = found.size > 0 and found.max() > 10 * found.min()
             mesh = axes.pcolormesh(xs, ys, image, norm=LogNorm() if wide else None)
+            if found.size and not wide:  # or the colours would make a pattern of mere noise
+                middle = np.median(found)
+                reach = 5 * np.nanmedian(_column(table, PARAMETERS[name][0])) / size
+                mesh.set_clim(
+                    max(min(found.min(), middle - reach), 0), max(found.max(), middle + reach)
+                )
             label = series(name)["label"] + f" ({unit})" * bool(unit)
             bar = figure.colorbar(mesh, ax=axes, label=label)
             if wide:
