@@ -13,7 +13,6 @@ from typing import Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ..physics import Array, Terms
@@ -197,7 +196,7 @@ def _others(dimensions: int) -> list[tuple[int, ...]]:
     return [tuple(a for a in range(dimensions) if a != axis) for axis in range(dimensions)]
 
 
-def _plausible(misfit: Array) -> NDArray[np.bool_]:
+def _plausible(misfit: Array) -> Array:
     """The cells that may hold probability, counting valleys that slip between grid points."""
     distance = np.sqrt(misfit - misfit.min())  # in standard deviations
     plausible = distance < _REACH
@@ -217,7 +216,7 @@ def _next_box(box: Box, misfit: Array) -> Box:
     plausible = _plausible(misfit)
     closer = []
     for (start, width, cells), others in zip(box, _others(len(box)), strict=True):
-        occupied = plausible.any(axis=others).nonzero()[0]
+        occupied = np.nonzero(plausible.any(axis=others))[0]
         first, last = int(occupied[0]), int(occupied[-1])
         # Where the cells touch the box's side, there may be more beyond it.
         low = max(0.0, start + width * (first - 0.5 if first else -cells / 4) / cells)
@@ -233,10 +232,10 @@ def _next_box(box: Box, misfit: Array) -> Box:
 
 def _coarseness(misfit: Array) -> Array:
     """Each axis' cell size over the conditional standard deviation at the best point."""
-    best = np.unravel_index(misfit.argmin(), misfit.shape)
+    best = [int(index) for index in np.unravel_index(misfit.argmin(), misfit.shape)]
     found = []
     for axis, centre in enumerate(best):
-        line = misfit[(*best[:axis], slice(None), *best[axis + 1 :])]
+        line = np.moveaxis(misfit, axis, -1)[tuple(best[:axis] + best[axis + 1 :])]
         inside = 0 < centre < len(line) - 1
         found.append((line[centre - 1] + line[centre + 1]) / 2 - line[centre] if inside else 0.0)
     return np.sqrt(found)

@@ -63,4 +63,4 @@ def cramer_rao_bound(
         if not last:
             delays = main_delays(menu, best.frequency, len(weights) + 2)
     shares = zip(shots, (best.frequency * menu.seconds).tolist(), strict=True)
-    return Bound(float(best.cost), {s: f for s, f in shares if f > 1e-3})
+    return Bound(best.cost, {s: f for s, f in shares if f > 1e-3})

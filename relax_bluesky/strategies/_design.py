@@ -120,7 +120,7 @@ def descent(menu: Menu, weights: Array, care: Iterable[float]) -> Iterator[Desig
             absorbed = covariance @ information[:-1, -1]
             sight = information[-1, -1] - absorbed @ information[:-1, -1]
             gain += price / sight * (net[:, -1] - net[:, :-1] @ absorbed) ** 2
-        yield Design(frequency, cost, sight * cost)
+        yield Design(frequency, float(cost), float(sight * cost))
         # The square root is the step that never overshoots; most steps can be bolder.
         frequency = frequency * (gain / menu.seconds + 1e-12) ** (0.9 if step % 3 else 0.68)
 

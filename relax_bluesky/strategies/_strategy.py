@@ -108,7 +108,7 @@ class Strategy(ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._cycles: list[Cycle] = []
-        self._designed_for: Array | None = None
+        self._designed_for = np.ones(1)
         self._designed_at = 0.0
         self._turn = 0
 
