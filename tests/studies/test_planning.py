@@ -43,6 +43,13 @@ def test_coverage_of_honest_error_bars(here):
     assert_drawn(report)
 
 
+def test_coverage_names_the_strategy_that_it_ran(here):
+    report = coverage(
+        likelihood="ratio", repetitions=10**9, precision="30%", trials=2, executor=here
+    )
+    assert report.settings["strategy"] == "nob"
+
+
 def test_scores_and_doubts():
     outcome = {
         "measured": {"t1": (1.3e-3, 0.2e-3)},
@@ -136,7 +143,6 @@ def test_a_forecast_warns_of_a_wrong_model(here):
         (convergence, {"strategies": "nob,best"}, "unknown strategy 'best'"),
         (bias, {"seed": -1}, "seed must be"),
         (coverage, {"trials": 1}, "at least 2"),
-        (coverage, {"likelihood": "ratio"}, "needs likelihood counts"),
         (coverage, {"model": "single-rate", "gamma_plus": 1e3, "gamma_minus": 2e3}, "equal"),
         (forecast, {"t1": "1ms", "gamma_plus": 1e3, "gamma_minus": 1e3}, "not both"),
         (forecast, {"f0": float("nan")}, "f0 must be"),
