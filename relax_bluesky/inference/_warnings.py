@@ -16,8 +16,9 @@ _WHERE = {1: "on the 0 <-> +1 transition", -1: "on the 0 <-> -1 transition", 0: 
 
 def is_absent(contrast: Contrast) -> bool:
     """Whether enough was counted to be sure that there is no usable contrast, or no light."""
-    too_faint = not contrast.seen and contrast.value + 2 * contrast.sigma < _USELESS_CONTRAST
-    return too_faint or _is_dark(contrast)
+    # A few counts can dip that low by chance, so the error itself must be small too.
+    highest = max(contrast.value, 0.0) + 2.5 * contrast.sigma
+    return (not contrast.seen and highest < _USELESS_CONTRAST) or _is_dark(contrast)
 
 
 def _is_dark(contrast: Contrast) -> bool:

@@ -99,6 +99,13 @@ def test_without_contrast_the_agent_gives_up(strategy, readout, words):
     assert warns(agent.estimate, words)
 
 
+def test_one_unlucky_short_batch_is_not_given_up_on():
+    agent = Agent("nob")
+    agent.ingest(paper_batch(repetitions=30_000), [570, 500, 520, 580, 570, 500, 520, 580])
+    assert warns(agent.estimate, "no contrast")
+    assert not agent.no_contrast
+
+
 def test_a_weak_contrast_is_not_given_up_on():
     agent = Agent(precision="20%")
     run(agent, 3e4, 3e4, contrast=0.06)
