@@ -6,6 +6,7 @@ be replayed, while recording one is never replayed and is done again only if it 
 """
 
 import asyncio
+import logging
 import time
 from collections.abc import Callable, Generator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -29,6 +30,16 @@ Plan = Generator[Msg, Any, T]
 
 # One thread, so that work which an abort left running ends before the next work on its agent.
 _thread = ThreadPoolExecutor(1, thread_name_prefix="relax-bluesky compute")
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A pause or an abort makes Bluesky 1.16 cancel its wait for a status. When that status then
+    ends, as ours must, Bluesky trips over the cancelled wait and asyncio logs a traceback."""
+    tripped = record.exc_info and record.exc_info[0] is asyncio.InvalidStateError
+    return not (tripped and "_status_object_completed" in record.getMessage())
+
+
+logging.getLogger("asyncio").addFilter(_is_news)
 
 
 def compute(work: Callable[[], T]) -> Plan[T]:

@@ -16,7 +16,8 @@ def _arguments(function):
         parameters = inspect.signature(function).parameters.values()
     except ValueError:  # an exception
         return []
-    return [("*" if p.kind is p.KEYWORD_ONLY else "") + p.name for p in parameters]
+    marks = {"KEYWORD_ONLY": "*", "VAR_KEYWORD": "**"}
+    return [marks.get(p.kind.name, "") + p.name for p in parameters]
 
 
 def _options(parser, name):

@@ -7,6 +7,7 @@ from collections import Counter
 from contextlib import suppress
 
 import pytest
+from bluesky import RunEngine
 from bluesky import plan_stubs as bps
 from bluesky.suspenders import SuspendBoolHigh
 from bluesky.utils import RunEngineInterrupted
@@ -138,3 +139,18 @@ def test_an_abort_at_any_message_leaves_a_result_that_matches_the_counts(RE, sto
     assert (run.result().stop_reason, run.stop["exit_status"]) == ("interrupted", "abort")
     assert (run.result().batches, run.result().estimate) == (len(run.batches()), replayed(run))
     assert (seen[-1], RE.rewindable) == ("unstage", True)
+
+
+def test_an_abort_in_the_middle_of_a_batch_logs_no_error(caplog):
+    RE, rig = RunEngine(context_managers=[]), simulated_rig(real_time=1.0, overhead="100s")
+
+    def abort_soon(message):
+        if message.command == "trigger":
+            RE.loop.call_later(0.2, threading.Thread(target=RE.abort).start)
+
+    RE.msg_hook = abort_soon
+    with pytest.raises(RunEngineInterrupted):
+        RE(relaxometry(rig))
+    asyncio.run_coroutine_threadsafe(asyncio.sleep(0.05), RE.loop).result()
+    assert rig.simulator.outputs_off
+    assert [record.message for record in caplog.records if record.name == "asyncio"] == []
