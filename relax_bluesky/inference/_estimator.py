@@ -15,7 +15,7 @@ from ._history import History
 from ._models import Model, Timed
 from ._posterior import Posterior
 from ._ratio import RatioLikelihood
-from ._warnings import about_check, about_contrast, about_posterior, is_absent
+from ._warnings import ALL_OPTICAL, about_check, about_contrast, about_posterior, is_absent
 
 LIKELIHOODS = ("counts", "ratio")
 
@@ -118,6 +118,8 @@ class Estimator:
         check = self._verdict.check
         found += about_posterior(posterior, self.model, check, self._dead_time, self._modelled)
         found += about_check(check, self._verdict.left_out, rescaled=not self._ratio)
+        if 0 in self.contrasts:
+            found.append(ALL_OPTICAL)
         if self._ratio:
             found += self._ratio.warnings(float(min(posterior.sigma / posterior.mean)))
         return found

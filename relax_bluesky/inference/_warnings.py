@@ -11,6 +11,10 @@ from ._posterior import Posterior
 
 #: A contrast below this cannot give a result in a useful time.
 _USELESS_CONTRAST = 0.02
+ALL_OPTICAL = (
+    "all-optical: without a pi pulse, a background or a charge state that changes with the delay "
+    "is not cancelled, and goes into T1"
+)
 _WHERE = {1: "on the 0 <-> +1 transition", -1: "on the 0 <-> -1 transition", 0: "between delays"}
 
 

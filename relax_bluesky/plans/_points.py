@@ -20,9 +20,10 @@ from ._following import Resonance
 from ._positioners import connect, position_of
 from ._relaxometry import relaxometry
 from ._scans import FATAL, ScanLog
-from ._settings import UPKEEP, guess_from
+from ._settings import guess_from
 from ._stubs import Plan, Stream
 from ._tuning import NAMES, find_focus, focus_axes, retune
+from ._upkeep import UPKEEP
 
 logger = logging.getLogger("relax_bluesky")
 

@@ -19,10 +19,9 @@ from ..quantities import parse_whole
 from ._measurement import Limits, Measurement, measure
 from ._resume import resumed_agent
 from ._stubs import Plan, compute
-from ._upkeep import Upkeep
+from ._upkeep import UPKEEP, Upkeep
 
 _LIMITS = ("precision", "max_time", "max_batches")
-_UPKEEP = ("refocus_every", "refocus_drop", "retune_every", "retune_drop")
 
 
 def relaxometry(
@@ -165,9 +164,9 @@ def relaxometry(
             resume, settings | ({"precision": precision} if limited else {}), config
         )
         before = resume.start.get("plan_args", {})
-        given = {name: before.get(name) for name in _UPKEEP + (() if limited else _LIMITS)} | given
+        given = {name: before.get(name) for name in UPKEEP + (() if limited else _LIMITS)} | given
     limits = Limits(given.get("max_time"), given.get("max_batches"))
-    upkeep = Upkeep(rig, **{name: given[name] for name in _UPKEEP if name in given})
+    upkeep = Upkeep(rig, **{name: given[name] for name in UPKEEP if name in given})
     _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
     earlier = [] if resume is None else (yield from compute(resume.batches))
     arguments = {**agent.settings, **asdict(limits), **upkeep.settings, "retries": retries}

@@ -10,7 +10,6 @@ from ..inference import PARAMETERS
 from ._relaxometry import relaxometry
 
 F = TypeVar("F", bound=Callable[..., Any])
-UPKEEP = ("refocus_every", "refocus_drop", "retune_every", "retune_drop")
 
 
 def with_relaxometry_settings(*without: str) -> Callable[[F], F]:

@@ -21,10 +21,10 @@ from ._positioners import MOST_POINTS, check_reach, chosen, connect, parse_posit
 from ._relaxometry import _check_microwaves
 from ._resume import resumed_agent
 from ._scans import SCANS
-from ._settings import UPKEEP, given_settings, one_after_another, with_relaxometry_settings
+from ._settings import given_settings, one_after_another, with_relaxometry_settings
 from ._stubs import Plan
 from ._tuning import focus_axes
-from ._upkeep import Upkeep
+from ._upkeep import UPKEEP, Upkeep
 
 _LIMITS = ("precision", "max_time", "max_batches")
 

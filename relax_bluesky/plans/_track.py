@@ -22,14 +22,13 @@ from ._calibrate import checked_rig
 from ._measurement import Limits, Measurement, _loop
 from ._relaxometry import _check_microwaves
 from ._settings import (
-    UPKEEP,
     given_settings,
     guess_from,
     one_after_another,
     with_relaxometry_settings,
 )
 from ._stubs import Plan, Stream, compute, is_rehearsal
-from ._upkeep import Upkeep
+from ._upkeep import UPKEEP, Upkeep
 
 _CHANGED = "rates changed"
 _MISFITS = (_CHANGED, "excess noise", "is an outlier")

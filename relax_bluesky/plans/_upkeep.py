@@ -18,6 +18,8 @@ from ._scans import FATAL, Adjustment, ScanLog
 from ._stubs import Plan
 from ._tuning import find_focus, focus_axes, retune
 
+#: The settings of `Upkeep`, which every measuring plan takes.
+UPKEEP = ("refocus_every", "refocus_drop", "retune_every", "retune_drop")
 logger = logging.getLogger("relax_bluesky")
 
 #: After a calibration that failed, measure for this many times its length before another.

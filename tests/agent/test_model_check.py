@@ -112,6 +112,12 @@ def test_a_weak_contrast_is_not_given_up_on():
     assert agent.done
 
 
+def test_an_all_optical_result_says_what_it_cannot_cancel():
+    agent = Agent(model="single-rate", microwaves="none", precision="10%")
+    run(agent, 1e4, 1e4)
+    assert warns(agent.review(), "charge state")
+
+
 def test_single_rate_notices_two_rates():
     agent = Agent(model="single-rate", precision="5%")
     run(agent, 1e4, 2e3)
