@@ -96,10 +96,11 @@ class Optimal(Strategy):
         return self._turns == ((),) and not seen
 
     def _ladder(self, known: Knowledge) -> Cycle:
-        """Delays a fixed factor apart, whose longest grows with the time spent looking."""
-        shots = known.elapsed * known.power / 150
+        """Delays a fixed factor apart, which grow with the time spent until they pass T1."""
+        affordable = known.elapsed * known.power / 150
         guess = 3 * (self.settings.guess or {}).get("t1", 0.0)
-        rung = np.ceil(np.log(max(shots, guess, 1e-5)) / np.log(2))
+        over = 4 * known.estimator.posterior.quantiles([2.0])[0, 0]  # the decay surely is, by then
+        rung = np.ceil(np.log2(min(max(affordable, guess, 1e-5), over)))
         longest = float(np.clip(2.0**rung, *self._limits))
         self.has_looked_everywhere = longest >= self._limits[1]
         delays = {self._rounded(longest / _LADDER**step) for step in range(3)}

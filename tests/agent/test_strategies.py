@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from relax_bluesky import Agent, InputError
+from relax_bluesky import Agent, Batch, InputError, Shot
 from relax_bluesky.physics import Rates
 from relax_bluesky.strategies import best_delays, cramer_rao_bound, parse_protocol
 from relax_bluesky.strategies._obe import best_pair
@@ -177,6 +177,14 @@ def test_each_model_and_strategy_recovers_the_truth(settings, rates):
     agent = Agent(precision="10%", **settings)
     run(agent, *rates, **BRIGHT)
     assert_right(agent, *rates)
+
+
+def test_the_all_optical_search_comes_back_when_it_has_overshot_t1():
+    agent = Agent(model="single-rate", microwaves="none", precision="10%")
+    late = Batch([Shot(0, 0, delay) for delay in (0, 1e-3, 4e-3)], 10**6)
+    agent.ingest(late, expected(late, 3e4, 3e4))
+    run(agent, 3e4, 3e4, most=100)
+    assert_right(agent, 3e4, 3e4)
 
 
 def test_three_rate_ends_with_an_upper_limit_when_there_is_no_third_rate():
