@@ -95,8 +95,19 @@ def _sums(
     )
 
 
+@dataclass(frozen=True)
+class Findings:
+    """What a `Check` found, without the residuals of every batch."""
+
+    covariance: Array
+    noise: float
+    rival_warning: str | None
+    changed_at: int | None
+    gamma_dq_limit: float | None
+
+
 class Check:
-    """The verdicts on one set of residuals."""
+    """The tests on one set of residuals."""
 
     def __init__(self, found: Residuals, parameters: int, rivals: list[Rival]) -> None:
         self._found, self._parameters, self._rivals = found, parameters, rivals
@@ -114,6 +125,11 @@ class Check:
         self.misfit = found.misfit.sum() - score[own] @ _inverse(information[own, own]) @ score[own]
         #: How much of it the best rival explains.
         self.rival_gain = float(max(self._scores**2, default=0.0))
+
+    def findings(self) -> Findings:
+        return Findings(
+            self.covariance, self.noise, self.rival_warning, self.changed_at, self.gamma_dq_limit
+        )
 
     @cached_property
     def noise(self) -> float:

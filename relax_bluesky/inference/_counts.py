@@ -60,8 +60,9 @@ class CountsLikelihood:
 def contrasts(pools: Iterable[Pool]) -> dict[int, Contrast]:
     """The contrast of each transition that the pools show; 0 stands for all-optical."""
     sums = np.array([pool.contrast_sums for pool in pools]).reshape(-1, 3, 3)
-    found = {t: Contrast.from_sums(*sums[:, t].sum(axis=0)) for t in (1, -1) if sums[:, t].any()}
-    optical = [Contrast.from_sums(*row) for row in sums[:, 0] if row[2]]
+    totals = sums.sum(axis=0).tolist()
+    found = {t: Contrast.from_sums(*totals[t]) for t in (1, -1) if totals[t][2]}
+    optical = [Contrast.from_sums(*row) for row in sums[:, 0].tolist() if row[2]]
     if optical:  # Cycles whose longest delay is far below T1 show none, so they cannot be summed.
         clearest = max(optical, key=lambda contrast: contrast.value / contrast.sigma)
         found[0] = clearest if clearest.seen else max(optical[-3:], key=lambda c: c.readouts)

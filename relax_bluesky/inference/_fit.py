@@ -1,9 +1,10 @@
 """One model fitted to the batches: its posterior, its check, and which batches to leave out."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..physics import Array, Batch
-from ._check import Check, residuals
+from ._check import Check, Findings, residuals
 from ._counts import CountsLikelihood, weighted_pools
 from ._cycle import Cycle, Pool
 from ._history import History
@@ -20,6 +21,12 @@ class Verdict:
     """A model check of the first `batches` batches, and the posterior that it was made at."""
 
     batches: int
+    left_out: frozenset[int]
+    posterior: Posterior
+    check: Findings
+
+
+class _Attempt(NamedTuple):
     left_out: frozenset[int]
     posterior: Posterior
     check: Check
@@ -59,33 +66,34 @@ class Fit:
         evidence = weighted_pools([*self.pools(left_out).values()])
         return self._zoom.posterior([(pool, weight / noise) for pool, weight in evidence])
 
-    def _checked(self, left_out: frozenset[int]) -> Verdict:
+    def _checked(self, left_out: frozenset[int]) -> _Attempt:
         posterior, pools = self.posterior(left_out), self.pools(left_out)
         point = posterior.mode
         found = residuals(self.history, self._counts, pools, left_out, self.model, point)
         check = Check(found, len(point), self.model.rivals(point))
-        return Verdict(len(self.history), left_out, posterior, check)
+        return _Attempt(left_out, posterior, check)
 
     def judge(self) -> Verdict:
         """Check all the batches, leaving out the few that are at odds with all the others."""
-        whole = verdict = self._checked(frozenset())
+        whole = attempt = self._checked(frozenset())
         batches = len(self.history)
         allowed = min(1 + batches // 20, _MOST_LEFT_OUT) * (batches >= _FEWEST_TO_JUDGE)
-        while len(verdict.left_out) < allowed and (better := self._without_worst(verdict)):
-            verdict = better
+        while len(attempt.left_out) < allowed and (better := self._without_worst(attempt)):
+            attempt = better
         # Batches after a change of rate look like outliers one by one.
-        return whole if verdict.check.changed_at is not None else verdict
+        left_out, posterior, check = whole if attempt.check.changed_at is not None else attempt
+        return Verdict(batches, left_out, posterior, check.findings())
 
-    def _without_worst(self, verdict: Verdict) -> Verdict | None:
+    def _without_worst(self, attempt: _Attempt) -> _Attempt | None:
         trials = [
-            (self._checked(verdict.left_out | {number}), limit)
-            for number, limit in verdict.check.suspects().items()
+            (self._checked(attempt.left_out | {number}), limit)
+            for number, limit in attempt.check.suspects().items()
         ]
         if not trials:
             return None
         trial, limit = min(trials, key=lambda pair: pair[0].check.misfit + pair[1])
-        drop = verdict.check.misfit - trial.check.misfit
+        drop = attempt.check.misfit - trial.check.misfit
         # The one batch that exposes a wrong model must not be the one to go.
-        exposes = verdict.check.rival_gain - trial.check.rival_gain > drop / 2
+        exposes = attempt.check.rival_gain - trial.check.rival_gain > drop / 2
         condemned = drop > limit * max(1.0, trial.check.scatter)
-        return trial if condemned and not (exposes and verdict.check.rival_warning) else None
+        return trial if condemned and not (exposes and attempt.check.rival_warning) else None

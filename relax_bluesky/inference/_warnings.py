@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
-from ._check import Check
+from ._check import Findings
 from ._counts import Contrast
 from ._models import Model
 from ._posterior import Posterior
@@ -44,7 +44,7 @@ def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[str]:
 
 
 def about_posterior(
-    posterior: Posterior, model: Model, check: Check, dead_time: float, modelled: float
+    posterior: Posterior, model: Model, check: Findings, dead_time: float, modelled: float
 ) -> Iterator[str]:
     names = np.array(model.parameters)
     widths = posterior.sigma / model.scales(posterior.mean)
@@ -70,7 +70,7 @@ def about_posterior(
         )
 
 
-def about_check(check: Check, left_out: Collection[int], rescaled: bool) -> Iterator[str]:
+def about_check(check: Findings, left_out: Collection[int], rescaled: bool) -> Iterator[str]:
     if check.rival_warning:
         yield check.rival_warning
     if check.changed_at is not None:
