@@ -12,6 +12,8 @@ ROOT = Path(__file__).parents[2]
 
 
 def _arguments(function):
+    if hasattr(function, "model_fields"):  # pydantic fills in the signature only on first use
+        return [f"*{name}" for name in function.model_fields]
     try:
         parameters = inspect.signature(function).parameters.values()
     except ValueError:  # an exception
