@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from .. import __version__
-from ..agent import Agent
 from ..errors import InputError
 from ..inference import PARAMETERS
 from ._analysis import Analysis, analyze
 from ._counts_table import write_counts
 from ._record import Record
+from ._replay import Replay
 from ._saving import replacing
 
 NETCDF_VERSION = 1
@@ -44,10 +44,7 @@ def export(source: Any, path: str | os.PathLike[str], **options: Any) -> Analysi
 def _write_csv(path: Path, analysis: Analysis, record: Record) -> None:
     """The table has a column of settings only if the defaults would give another result."""
     assert analysis.agent is not None
-    plain = Agent.for_reanalysis({})
-    for batch, counts in analysis.agent.history:
-        plain.ingest(batch, counts)
-    same = plain.review() == analysis.agent.review()
+    same = Replay({}, {}).estimate(record) == analysis.estimate
     write_counts(path, record, None if same else analysis.agent.settings)
 
 
