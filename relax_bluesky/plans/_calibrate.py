@@ -16,6 +16,7 @@ from ..errors import InputError
 from ..inference.calibration import FEWEST_POINTS
 from ..quantities import parse_choice, parse_positive, parse_whole
 from . import _tuning
+from ._arguments import checked_rig
 from ._positioners import chosen, connect, parse_positions, unit_of
 from ._scans import SCANS, Adjustment, ScanLog
 from ._stubs import Plan
@@ -193,12 +194,6 @@ def refocus(
         return _tuning.find_focus(log, axes, **options)
 
     return replace((yield from _run("focus", "refocus", rig, arguments, md, work)), units=units)
-
-
-def checked_rig(rig: Any) -> Rig:
-    if not isinstance(rig, Rig):
-        raise InputError(f"rig must be a Rig, from load_rig or simulated_rig, not {rig!r}")
-    return rig
 
 
 def _counted(options: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,10 +12,9 @@ from bluesky import preprocessors as bpp
 from bluesky.protocols import Readable
 
 from ..agent import Agent
-from ..devices import Rig
 from ..documents import PRIMARY, Result, start_metadata
-from ..errors import InputError
 from ..quantities import parse_whole
+from ._arguments import check_microwaves, checked_rig, one_after_another
 from ._measurement import Limits, Measurement, measure
 from ._resume import resumed_agent
 from ._stubs import Plan, compute
@@ -149,10 +148,7 @@ def relaxometry(
     """
     given = {name: value for name, value in locals().items() if value is not None}
     settings = {name: given[name] for name in signature(Agent).parameters if name in given}
-    if not isinstance(rig, Rig):
-        raise InputError(f"rig must be a Rig, from load_rig or simulated_rig, not {rig!r}")
-    if between_batches is not None and not callable(between_batches):
-        raise InputError(f"between_batches must be a plan function, not {between_batches!r}")
+    rig = checked_rig(rig)
     retries = parse_whole(retries, "retries", minimum=0)
     config = rig.config.model_dump(mode="json")
     limited = any(name in given for name in _LIMITS)
@@ -167,7 +163,8 @@ def relaxometry(
         given = {name: before.get(name) for name in UPKEEP + (() if limited else _LIMITS)} | given
     limits = Limits(given.get("max_time"), given.get("max_batches"))
     upkeep = Upkeep(rig, **{name: given[name] for name in UPKEEP if name in given})
-    _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
+    hooks = one_after_another(upkeep if any(upkeep.settings.values()) else None, between_batches)
+    check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
     earlier = [] if resume is None else (yield from compute(resume.batches))
     arguments = {**agent.settings, **asdict(limits), **upkeep.settings, "retries": retries}
     metadata = {
@@ -179,12 +176,6 @@ def relaxometry(
         **start_metadata(agent.settings, config, resume and resume.uid),
     }
 
-    def hooks(measurement: Measurement) -> Plan[None]:
-        if any(upkeep.settings.values()):
-            yield from upkeep(measurement)
-        if between_batches is not None:
-            yield from between_batches(measurement)
-
     results = []
 
     @bpp.stage_decorator([rig])
@@ -195,9 +186,3 @@ def relaxometry(
 
     uid = yield from inner()
     return replace(results[0], uid=uid)
-
-
-def _check_microwaves(wanted: str, offered: str) -> None:
-    can_play = {"both": [wanted], "alternating": ["plus", "minus"]}.get(offered, [])
-    if wanted not in (offered, "none", *can_play):
-        raise InputError(f"microwaves cannot be {wanted!r} on a rig that has {offered!r}")

@@ -40,19 +40,6 @@ def given_settings(plan: Callable[..., Any], settings: Mapping[str, Any]) -> dic
     return {name: value for name, value in settings.items() if value is not None}
 
 
-def one_after_another(*hooks: Callable[[Any], Any] | None) -> Callable[[Any], Any]:
-    """One hook for `between_batches` that runs each of these."""
-    for hook in hooks:
-        if hook is not None and not callable(hook):
-            raise InputError(f"between_batches must be a plan function, not {hook!r}")
-
-    def run(measurement: Any) -> Any:
-        for hook in filter(None, hooks):
-            yield from hook(measurement)
-
-    return run
-
-
 def guess_from(row: Mapping[str, Any]) -> dict[str, float]:
     """The parameters in a row that are known well enough to steer the next first delays."""
     known = [(name, sigma) for name, (sigma, _) in PARAMETERS.items() if name in row]

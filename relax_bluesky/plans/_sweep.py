@@ -14,14 +14,13 @@ from ..documents import KEY
 from ..errors import InputError
 from ..quantities import parse_choice, parse_whole
 from ..tables import RateTable
-from ._calibrate import checked_rig
+from ._arguments import check_microwaves, checked_rig, one_after_another
 from ._measurement import Limits
 from ._points import Points
 from ._positioners import MOST_POINTS, check_reach, chosen, connect, parse_positions, unit_of
-from ._relaxometry import _check_microwaves
 from ._resume import resumed_agent
 from ._scans import SCANS
-from ._settings import given_settings, one_after_another, with_relaxometry_settings
+from ._settings import given_settings, with_relaxometry_settings
 from ._stubs import Plan
 from ._tuning import focus_axes
 from ._upkeep import UPKEEP, Upkeep
@@ -176,6 +175,6 @@ def _measuring(rig: Rig, definition: Mapping[str, Any], given: dict[str, Any]) -
     plain["retries"] = parse_whole(settings.pop("retries", 2), "retries", minimum=0)
     plain |= Upkeep(rig, **upkeep, fixed=definition["axes"]).settings
     agent = Agent(**rig.agent_settings() | settings)
-    _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
+    check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
     plain |= {name: agent.settings[name] for name in settings}
     return {"settings": plain, "parameters": list(agent.posterior.parameters)}

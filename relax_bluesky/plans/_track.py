@@ -18,15 +18,9 @@ from ..inference import Estimate
 from ..inference.changes import ChangeDetector
 from ..quantities import format_time, parse_positive, parse_whole
 from ..tables import RateTable
-from ._calibrate import checked_rig
+from ._arguments import check_microwaves, checked_rig, one_after_another
 from ._measurement import Limits, Measurement, _loop
-from ._relaxometry import _check_microwaves
-from ._settings import (
-    given_settings,
-    guess_from,
-    one_after_another,
-    with_relaxometry_settings,
-)
+from ._settings import given_settings, guess_from, with_relaxometry_settings
 from ._stubs import Plan, Stream, compute, is_rehearsal
 from ._upkeep import UPKEEP, Upkeep
 
@@ -80,7 +74,7 @@ def track(
     retries = parse_whole(given.pop("retries", 2), "retries", minimum=0)
     given["precision"] = 0.15 if precision is None and interval is None else precision
     agent = _Segment(**rig.agent_settings() | given)
-    _check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
+    check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
     if min(end, longest or end) < (least := 10 * agent.overhead):
         raise InputError(f"max_time and interval must be at least {format_time(least)}")
     limits = {"max_time": end, "interval": longest, "retries": retries}
