@@ -58,7 +58,7 @@ def _fit_file(args: argparse.Namespace) -> int:
 
 
 def _measure(args: argparse.Namespace) -> int:
-    from ..devices._update import as_typed, update_rig_file
+    from ..devices import as_typed, update_rig_file
     from ..plans import calibrate_odmr, calibrate_rabi, refocus
     from ..store import open_store
 

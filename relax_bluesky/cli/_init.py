@@ -10,7 +10,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..devices._profile import write_profile
+    from ..devices import write_profile
 
     outcome = write_profile(args.folder)
     if args.json:

@@ -128,7 +128,7 @@ def rig_metadata(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _rig(path: str | None, args: argparse.Namespace, defaults: Mapping[str, Any]) -> "Rig":
-    rates = {
+    rates: dict[str, Any] = {
         name: parse_positive(
             text, "rate", f"--{name.replace('_', '-')}", or_zero=name == "gamma_dq"
         )

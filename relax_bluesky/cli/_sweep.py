@@ -79,7 +79,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _measure(args: argparse.Namespace, store: "Store") -> Any:
-    from ..devices._shipped import profile_folder
+    from ..devices import profile_folder
     from ..plans import sweep
 
     earlier, axes, sample = None, args.axes, args.sample

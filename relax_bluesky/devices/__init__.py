@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from ._instruments import Counter, Pulser, Source
     from ._load import load_rig, simulated_rig
     from ._probe import Probe
+    from ._profile import profile_folder, write_profile
     from ._rig import Rig
     from ._sequence import PulserLimits, Sequence, Steps, Timing, compile_batch
+    from ._update import as_typed, update_rig_file
 
 __all__ = [
     "Counter",
@@ -26,10 +28,14 @@ __all__ = [
     "Source",
     "Steps",
     "Timing",
+    "as_typed",
     "check_rig",
     "compile_batch",
     "load_rig",
+    "profile_folder",
     "simulated_rig",
+    "update_rig_file",
+    "write_profile",
 ]
 
 _HOMES = {
@@ -38,8 +44,10 @@ _HOMES = {
     "_instruments": ("Counter", "Pulser", "Source"),
     "_load": ("load_rig", "simulated_rig"),
     "_probe": ("Probe",),
+    "_profile": ("profile_folder", "write_profile"),
     "_rig": ("Rig",),
     "_sequence": ("PulserLimits", "Sequence", "Steps", "Timing", "compile_batch"),
+    "_update": ("as_typed", "update_rig_file"),
 }
 
 

@@ -10,6 +10,10 @@ class Clock:
         """Lab seconds since some fixed moment."""
         return time.monotonic()
 
+    def wait(self, seconds: float) -> float:
+        """Let `seconds` of lab time pass. Returns the wall seconds that the caller must sleep."""
+        return seconds
+
     def advance(self, seconds: float) -> float:
         """Let simulated time pass. Returns the wall seconds that this should take."""
         return 0.0
@@ -27,6 +31,9 @@ class VirtualClock(Clock):
 
     def now(self) -> float:
         return self._now
+
+    def wait(self, seconds: float) -> float:
+        return self.advance(seconds)
 
     def advance(self, seconds: float) -> float:
         self._now += seconds

@@ -17,6 +17,11 @@ Line = Literal["laser", "gate", "sync", "plus", "minus"]
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
 
 
+def key_prefix(rig_name: str) -> str:
+    """What stands before a rig's counts, probe and positioners: nothing, for the default name."""
+    return "" if rig_name == "rig" else f"{rig_name}_"
+
+
 class InstrumentTable(Table):
     """An instrument. Its driver checks the keys that are its own."""
 

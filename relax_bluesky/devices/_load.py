@@ -1,7 +1,9 @@
 """From a rig file to a rig: finds the drivers, and lets each check its own keys."""
 
 import os
+import re
 import sys
+from functools import partial
 from importlib import import_module
 from itertools import combinations
 from pathlib import Path
@@ -10,7 +12,7 @@ from typing import Any
 from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ..quantities import parse_choice, parse_quantity
-from ._config import InstrumentTable, RigConfig, read_rig_file
+from ._config import InstrumentTable, RigConfig, key_prefix, read_rig_file
 from ._instruments import Counter, Pulser, Source
 from ._rig import Rig
 from ._tables import validate
@@ -44,11 +46,13 @@ _SIMULATED_POSITIONERS = {
 }
 
 
-def load_rig(path: str | os.PathLike[str], **simulator: Any) -> Rig:
-    """The rig that a rig file describes. Nothing is connected until it is used.
+def load_rig(path: str | os.PathLike[str], *, name: str = "rig", **simulator: Any) -> Rig:
+    """The rig that the file at `path` describes. Nothing is connected until it is used.
 
-    Keywords replace keys of a simulated rig's [simulator] table, such as ``seed=1``.
+    A `name` goes before those of the rig's parts and data keys, so that two rigs can share a run.
+    The other keywords, `simulator`, replace keys of a [simulator] table, such as ``seed=1``.
     """
+    _check_name(name)
     path = Path(path)
     try:
         tables = read_rig_file(path)
@@ -58,22 +62,23 @@ def load_rig(path: str | os.PathLike[str], **simulator: Any) -> Rig:
         if simulator:
             tables["simulator"].update(simulator)
             config = validate(RigConfig, tables, typed=False)
-        return _build(config, path.resolve().parent)
+        return _build(config, path.resolve().parent, name)
     except InputError as error:
         raise InputError(f"rig file {path}: {error}") from None
 
 
-def simulated_rig(*, microwaves: str = "both", **simulator: Any) -> Rig:
+def simulated_rig(*, microwaves: str = "both", name: str = "rig", **simulator: Any) -> Rig:
     """A calibrated rig on a simulated NV centre, by default with rates of 3/ms and 1/ms.
 
-    `microwaves` is both, alternating (one source), plus, minus or none. The other keywords are
-    the keys of a rig file's [simulator] table. A rate may also be a function of (field, time),
-    and `background` a function of the time spent in the dark.
+    `microwaves` is both, alternating (one source), plus, minus or none. `name` is as in
+    `load_rig`. The other keywords, `simulator`, are the keys of a rig file's [simulator] table. A
+    rate may also be a function of (field, time), and `background` one of the time in the dark.
 
     >>> rig = simulated_rig(gamma_plus="10/ms", drift="10%", seed=1)
     >>> rig.simulator.rates().gamma_plus
     10000.0
     """
+    _check_name(name)
     parse_choice(microwaves, ("both", "alternating", "plus", "minus", "none"), "microwaves")
     frequencies = resonances(parse_quantity(simulator.get("field", 0.028), "field"))
     transitions = {
@@ -102,12 +107,21 @@ def simulated_rig(*, microwaves: str = "both", **simulator: Any) -> Rig:
         "simulator": simulator,
     }
     try:
-        return _build(validate(RigConfig, tables, typed=False), None)
+        return _build(validate(RigConfig, tables, typed=False), None, name)
     except InputError as error:
         raise InputError(str(error).replace("simulator.", "")) from None
 
 
-def _build(config: RigConfig, folder: Path | None) -> Rig:
+def _check_name(name: str) -> None:
+    """A catalog takes data keys of up to about 60 characters, and keeps "ts_" for itself."""
+    if not isinstance(name, str) or not re.fullmatch(r"(?!ts(_|$))[A-Za-z]\w{0,23}", name, re.A):
+        raise InputError(
+            "a rig's name is a letter and up to 23 more letters, digits or underscores, "
+            f"and its first word is not ts; {name!r} will not do"
+        )
+
+
+def _build(config: RigConfig, folder: Path | None, rig_name: str) -> Rig:
     bench = None if config.simulator is None else Bench(config, config.simulator)
 
     def make(kind: type, table: InstrumentTable, key: str) -> Any:
@@ -131,7 +145,7 @@ def _build(config: RigConfig, folder: Path | None) -> Rig:
         if kind is Source:
             keys["max_power"] = f"{keys['max_power']!r}dBm"  # as typed, like the driver's own keys
         own = validate(driver.Options, keys, key=key, typed=True)
-        name = "rig_" + key.replace("sources.", "source_")
+        name = f"{rig_name}_" + key.replace("sources.", "source_")
         instrument = driver(own, name=name, timeout=config.timeout)
         if isinstance(instrument, Twin) and bench is not None:
             instrument.bench, instrument.key = bench, key.removeprefix("sources.")
@@ -145,7 +159,8 @@ def _build(config: RigConfig, folder: Path | None) -> Rig:
     for name, table in config.positioners.items():
         if table.driver == "simulated" and (bench is None or name not in _SIMULATED_POSITIONERS):
             raise InputError(f"positioners.{name}: a simulated rig has magnet, x, y and z only")
-    rig = Rig(config, pulser, counter, sources, lambda: _positioners(config, bench, folder), bench)
+    positioners = partial(_positioners, config, bench, folder, key_prefix(rig_name))
+    rig = Rig(config, pulser, counter, sources, positioners, bench, name=rig_name)
     for state in (0, *rig.transitions):
         rig.compile(Batch([Shot(state, state, 0.0), Shot(state, 0, 1e-3)], 1))
     return rig
@@ -171,15 +186,19 @@ def _check_instruments(
                 raise InputError(f"transitions.{name}.{key}: {error}") from None
 
 
-def _positioners(config: RigConfig, bench: Bench | None, folder: Path | None) -> dict[str, Any]:
+def _positioners(
+    config: RigConfig, bench: Bench | None, folder: Path | None, prefix: str
+) -> dict[str, Any]:
     positioners = {}
     for name, table in config.positioners.items():
         if table.driver == "simulated" and bench is not None:
-            positioners[name] = SimulatedPositioner(bench, name=name, unit=table.unit)
+            positioners[name] = SimulatedPositioner(
+                bench, name, name=prefix + name, unit=table.unit
+            )
             continue
         driver = _find_class(table.driver, f"positioners.{name}", folder)
         try:
-            positioners[name] = driver(*table.args, **{"name": name, **table.kwargs})
+            positioners[name] = driver(*table.args, **{"name": prefix + name, **table.kwargs})
         except TypeError as error:
             raise InputError(f"positioners.{name}: wrong args or kwargs: {error}") from None
         except Exception as error:

@@ -5,9 +5,14 @@ import shutil
 from pathlib import Path
 
 from ..errors import InputError
-from ._shipped import profile_folder
 
 _FOLDERS = ("devices", "plans")
+
+
+def profile_folder() -> Path:
+    """The folder with devices/ and plans/: inside an installed package, or beside a checkout's."""
+    package = Path(__file__).resolve().parents[1]
+    return package / "profile" if (package / "profile").is_dir() else package.parent
 
 
 def write_profile(folder: str | os.PathLike[str]) -> dict[str, list[str]]:

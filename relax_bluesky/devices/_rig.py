@@ -14,7 +14,7 @@ from ..documents import describe_batch, encode_batch
 from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ._clock import Clock
-from ._config import RigConfig
+from ._config import RigConfig, key_prefix
 from ._instruments import Counter, Pulser, Source
 from ._player import Player, Program
 from ._probe import Prober
@@ -52,20 +52,23 @@ class Rig(Device):
         sources: Mapping[str, Source],
         positioners: Callable[[], dict[str, Any]],
         simulator: "Bench | None" = None,
+        *,
+        name: str = "rig",
     ) -> None:
-        super().__init__(name="rig")
+        super().__init__(name=name)
+        self._prefix = key_prefix(name)
         self.config, self.simulator = config, simulator
         self.pulser, self.counter, self.sources = pulser, counter, dict(sources)
         self.clock = Clock() if simulator is None else simulator.clock
         self.transitions = {
-            state: Transition(table, sources[table.source], name=f"rig_{line}")
+            state: Transition(table, sources[table.source], name=f"{name}_{line}")
             for state, line in TRANSITIONS.items()
             for key, table in config.transitions.items()
             if key == line
         }
         for state, transition in self.transitions.items():
             setattr(self, TRANSITIONS[state], transition)
-        self.probe = Prober(self, name="probe")
+        self.probe = Prober(self, name=f"{self._prefix}probe")
         self._make_positioners = positioners
         self._player = Player(pulser, counter, sources, config.timeout)
         self.instruments = self._player.instruments
@@ -78,6 +81,26 @@ class Rig(Device):
     def positioners(self) -> dict[str, Any]:
         """The rig file's positioners by name, made when first asked for."""
         return self._make_positioners()
+
+    def record(self) -> dict[str, Any]:
+        """The rig file as JSON holds it, with the transitions as they are tuned now."""
+        tables = self.config.model_dump(mode="json")
+        for state, transition in self.transitions.items():
+            tables["transitions"][TRANSITIONS[state]].update(transition.get()._asdict())
+        return tables
+
+    def continue_from(self, lab_time: float, positions: Mapping[str, float] | None = None) -> None:
+        """Take up a simulation at `lab_time`. A real bench needs nothing: it has stayed as it was.
+
+        The simulated positioners among `positions`, by their keys in the rig file, are put back.
+        """
+        self.clock.skip_to(lab_time)
+        for key, position in (positions or {}).items():
+            if (
+                key in self.config.positioners
+                and self.config.positioners[key].driver == "simulated"
+            ):
+                self.positioners[key].put_back(position)
 
     def agent_settings(self) -> dict[str, Any]:
         """The arguments of `Agent` that the rig dictates."""
@@ -154,7 +177,9 @@ class Rig(Device):
 
         def keep(counts: NDArray[np.int64]) -> None:
             now, data = time.time(), encode_batch(program.sequence.batch, counts)
-            self._reading = {key: {"value": data[key], "timestamp": now} for key in data}
+            self._reading = {
+                self._prefix + key: {"value": data[key], "timestamp": now} for key in data
+            }
 
         return self._play(program, "overhead", keep)
 
@@ -165,12 +190,14 @@ class Rig(Device):
         return {key: dict(reading) for key, reading in self._reading.items()}
 
     def describe(self) -> dict[str, Any]:
-        return describe_batch(f"rig:{self.config.name}")
+        keys = describe_batch(f"rig:{self.config.name}")
+        return {self._prefix + name: key for name, key in keys.items()}
 
     def read_configuration(self) -> dict[str, Any]:
         now = time.time()
         readings = {
-            f"rig_{name}": {"value": value, "timestamp": now} for name, value in self.config.timing
+            f"{self.name}_{name}": {"value": value, "timestamp": now}
+            for name, value in self.config.timing
         }
         for part in self._parts():
             readings.update(part.read_configuration())
@@ -178,7 +205,12 @@ class Rig(Device):
 
     def describe_configuration(self) -> dict[str, Any]:
         keys = {
-            f"rig_{name}": {"source": "rig file", "dtype": "number", "shape": [], "units": "s"}
+            f"{self.name}_{name}": {
+                "source": "rig file",
+                "dtype": "number",
+                "shape": [],
+                "units": "s",
+            }
             for name, _ in self.config.timing
         }
         for part in self._parts():

@@ -10,8 +10,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
-from ..devices import load_rig
-from ..devices._shipped import profile_folder
+from ..devices import load_rig, profile_folder
 from ..errors import InputError, InstrumentError
 from ..store import open_store
 from ._processes import LOOPBACK, child, free_ports, redis_command, relay

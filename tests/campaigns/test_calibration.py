@@ -10,8 +10,7 @@ from ophyd.sim import SynAxis
 from relax_bluesky import InputError, InstrumentError
 from relax_bluesky.analysis import analyze
 from relax_bluesky.cli import main
-from relax_bluesky.devices import load_rig, simulated_rig
-from relax_bluesky.devices._update import update_rig_file
+from relax_bluesky.devices import load_rig, simulated_rig, update_rig_file
 from relax_bluesky.plans import calibrate_odmr, calibrate_rabi, refocus, relaxometry
 from tests.campaigns.labs import bright_rig, is_right, resonances
 from tests.runs.composed import rows

@@ -16,15 +16,21 @@ _STAGE = ("length", "m", 50e-6, 100e-6, 0.02)
 class SimulatedPositioner(SoftPositioner):
     """Moves the field or one axis of the stage, which takes time on the bench's clock."""
 
-    def __init__(self, bench: Bench, *, name: str, unit: str) -> None:
-        kind, si, travel, self._speed, self._settling = _MAGNET if name == "magnet" else _STAGE
+    def __init__(self, bench: Bench, axis: str, *, name: str, unit: str) -> None:
+        kind, si, travel, self._speed, self._settling = _MAGNET if axis == "magnet" else _STAGE
         factor = unit_factor(unit or si, kind)
         if factor is None:
-            raise InputError(f"positioners.{name}.unit: {unit!r} is not a unit of {kind}")
-        self._bench, self._axis, self._factor = bench, name, factor
+            raise InputError(f"positioners.{axis}.unit: {unit!r} is not a unit of {kind}")
+        self._bench, self._axis, self._factor = bench, axis, factor
         limits = (-travel / factor, travel / factor)
         super().__init__(name=name, egu=unit or si, limits=limits, source="simulated")
-        self._set_position(bench.positions[name] / factor)
+        self._set_position(bench.positions[axis] / factor)
+
+    def put_back(self, position: float) -> None:
+        """Stand at `position` at once, as if it had been left there."""
+        self.check_value(position)
+        self._bench.positions[self._axis] = position * self._factor
+        self._set_position(float(position))
 
     def _setup_move(self, position: float, status: Any) -> None:
         target = position * self._factor
