@@ -6,15 +6,17 @@ from typing import Any, Self
 from numpy.typing import ArrayLike
 
 from .errors import InputError
-from .inference import Decay, Estimate, Estimator, Posterior
+from .inference import PARAMETERS, Decay, Estimate, Estimator, Posterior
+from .options import FIT_SETTINGS, AgentOptions, spelled_out
 from .physics import Array, Batch
-from .quantities import parse_choice, parse_positive
-from .settings import FIT_SETTINGS, PAPER_PROTOCOL, Settings
+from .quantities import parse_positive
+from .settings import Settings
 from .strategies import STRATEGIES, Knowledge
 
 Quantity = float | str
 
 
+@spelled_out(AgentOptions.declared, PARAMETERS, optional=False)
 class Agent:
     """Chooses each next batch from the counts so far, and estimates the rates from them.
 
@@ -27,91 +29,11 @@ class Agent:
     >>> agent.ingest(batch, [1910, 1640, 1900, 1580, 1880, 1610, 1890, 1590])
     >>> agent.done
     False
-
-    Parameters
-    ----------
-    strategy
-        optimal, nob, obe, nap or optbayesexpt.
-    model
-        two-rate, three-rate or single-rate.
-    likelihood
-        counts, or ratio for the paper's estimator, which short batches bias. With ratio,
-        strategy optimal becomes nob.
-    prior
-        log-uniform, or the paper's uniform.
-    rate_bounds
-        The prior's limits: by default 3/s to 1e6/s, or for uniform the paper's 55/s to 1e5/s.
-    delay_bounds
-        The shortest and longest delay besides zero: by default, all that suit the prior.
-    overhead, shot_overhead
-        The time lost per batch, and that a shot takes besides its delay.
-    dead_time
-        The part of `shot_overhead` in which the spin relaxes: deshelving wait and pulses.
-    deshelving, delay_offset
-        Two parts of `dead_time` that the counts likelihood corrects for, if given: from the light
-        to the middle of the first pulse, and from there to the middle of the second at zero delay.
-    max_batch_time
-        The longest batch, when the agent chooses the repetitions.
-    repetitions
-        A fixed R for every batch, as in the paper.
-    max_shots
-        The most shots in one cycle, repeats included.
-    microwaves
-        both, alternating (one transition per batch), plus, minus, or none (all-optical).
-    precision
-        The goal: the relative standard deviation of each target.
-    target
-        The one parameter to aim at; by default, all.
-    guess
-        Likely values by parameter. They steer the first delays and never enter the estimate.
-    stretch
-        For single-rate: fit a stretch exponent too.
-    signals
-        For optimal: all, or paper for 00, +0 and -0 alone.
-    check
-        For optimal: spend 5 % more time, on shots that would expose a wrong model.
-    protocol
-        For nob and nap: two pairs of signals, such as "++,+0;--,-0".
-    delays
-        For nap: by default 20, log-spaced over `delay_bounds` or from 3 us to 5.5 ms.
-    particles, seed
-        For obe and optbayesexpt: the cloud's size, and the seed of its random numbers.
     """
 
-    def __init__(
-        self,
-        strategy: str = "optimal",
-        *,
-        model: str = "two-rate",
-        likelihood: str = "counts",
-        prior: str = "log-uniform",
-        rate_bounds: Sequence[Quantity] | None = None,
-        delay_bounds: Sequence[Quantity] | None = None,
-        overhead: Quantity = 1.0,
-        shot_overhead: Quantity = 4e-6,
-        dead_time: Quantity = 1e-6,
-        deshelving: Quantity = 0.0,
-        delay_offset: Quantity = 0.0,
-        max_batch_time: Quantity = 300.0,
-        repetitions: int | None = None,
-        max_shots: int = 200,
-        microwaves: str = "both",
-        precision: Quantity | None = None,
-        target: str | None = None,
-        guess: Mapping[str, Quantity] | None = None,
-        stretch: bool = False,
-        signals: str = "all",
-        check: bool = True,
-        protocol: str = PAPER_PROTOCOL,
-        delays: Sequence[Quantity] | None = None,
-        particles: int = 100_000,
-        seed: int = 0,
-    ) -> None:
-        if (strategy, likelihood) == ("optimal", "ratio"):
-            strategy = "nob"  # the best of the four-signal cycles that a ratio needs
-        given: dict[str, Any] = {key: value for key, value in locals().items() if key != "self"}
-        settings = self._settings = Settings(**given)
-        self._strategy = STRATEGIES[parse_choice(strategy, STRATEGIES, "strategy")](settings)
+    def __init__(self, strategy: str = "optimal", **options: Any) -> None:
+        settings = self._settings = Settings(strategy=strategy, **options)
+        self._strategy = STRATEGIES[settings.strategy](settings)
         self._estimator = Estimator(
             settings.decay,
             settings.decay.bounds(*settings.rate_range),
@@ -143,7 +65,10 @@ class Agent:
         return self._suggested
 
     def ingest(self, batch: Batch, counts: ArrayLike) -> None:
-        """Add any batch, suggested or not, with one count per shot. An error changes nothing."""
+        """Add any `batch`, suggested or not, with one of `counts` per shot.
+
+        An error changes nothing.
+        """
         if not isinstance(batch, Batch):
             raise InputError(f"ingest takes a Batch and its counts, not {type(batch).__name__}")
         self._estimator.add(batch, batch.checked(counts))

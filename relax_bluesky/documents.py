@@ -8,7 +8,7 @@ counts    batch               batch, lab_time, repetitions, and one array entry 
 primary   batch               batch, lab_time, each parameter and its error, width, time_left
 faults    failed attempt      batch, lab_time, attempt, message
 result    measurement         stop_reason, batches, lab_time, each parameter and its error,
-                              warnings (one a line), estimate (all its fields, as JSON)
+                              warnings (one a line), warning_codes, estimate (every field, as JSON)
 ========  ==================  ==================================================================
 
 The start document holds `relax_bluesky`: the format's `version`, the `release` that wrote it,
@@ -17,16 +17,17 @@ A catalog holds the counts stream unpacked into one row per shot; `Streams` read
 """
 
 import json
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from . import __version__
+from .caveats import Caveat
 from .errors import InputError
-from .inference import PARAMETERS, Estimate
+from .inference import PARAMETERS, Estimate, with_errors
 from .physics import Batch, Shot
 
 VERSION = 1
@@ -36,12 +37,11 @@ COUNTS, PRIMARY, FAULTS, RESULT = "counts", "primary", "faults", "result"
 Document = Mapping[str, Any]
 
 _PER_SHOT = {"prepare": "<i8", "read": "<i8", "delay": "<f8", "repeats": "<i8", "counts": "<i8"}
-_UNITS = {"delay": "s", "lab_time": "s", "time_left": "s"} | {
-    key: {"rate": "1/s", "time": "s"}[kind]
-    for name, (sigma, kind) in PARAMETERS.items()
-    for key in (name, sigma)
-    if kind != "number"
+#: The units of the data keys that we name.
+UNITS = dict.fromkeys(("delay", "lab_time", "time_left"), "s") | {
+    key: each.unit for each in PARAMETERS.values() for key in (each.name, each.sigma) if each.unit
 }
+_TIMES = with_errors(name for name, each in PARAMETERS.items() if each.kind == "time")
 
 
 def start_metadata(
@@ -66,6 +66,28 @@ def read_start(start: Document) -> dict[str, Any]:
     return dict(start[KEY])
 
 
+class _Run(Protocol):
+    @property
+    def start(self) -> Document: ...
+
+
+_R = TypeVar("_R", bound=_Run)
+
+
+def resumed_uid(start: Document) -> str | None:
+    """The run that the one with this `start` document continues, if any."""
+    return start.get(KEY, {}).get("resumes")
+
+
+def resume_chain(run: _R, find: Callable[[str], _R | None]) -> list[_R]:
+    """The runs that `run` resumes, oldest first, and then itself, as far back as `find` knows."""
+    chain, seen = [run], {run.start["uid"]}
+    while (uid := resumed_uid(chain[0].start)) and uid not in seen and (earlier := find(uid)):
+        chain.insert(0, earlier)
+        seen.add(uid)
+    return chain
+
+
 def describe_values(values: Mapping[str, Any], source: str) -> dict[str, Any]:
     """The data keys of some ints, floats and strings, with the units of those that we name."""
     keys: dict[str, Any] = {}
@@ -75,14 +97,14 @@ def describe_values(values: Mapping[str, Any], source: str) -> dict[str, Any]:
         elif isinstance(value, int):
             kind = {"dtype": "integer", "dtype_numpy": "<i8", "precision": 0}
         else:
-            digits = 7 if name in ("t1", "sigma_t1") else 1 if name in _UNITS else 3
+            digits = 7 if name in _TIMES else 1 if name in UNITS else 3
             kind = {"dtype": "number", "dtype_numpy": "<f8", "precision": digits}
         keys[name] = {"source": source, "shape": [], **kind, **_units(name)}
     return keys
 
 
 def _units(name: str) -> dict[str, str]:
-    return {"units": _UNITS[name]} if name in _UNITS else {}
+    return {"units": UNITS[name]} if name in UNITS else {}
 
 
 def describe_batch(source: str) -> dict[str, Any]:
@@ -136,8 +158,7 @@ def unpack_shots(data: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def encode_estimate(estimate: Estimate) -> dict[str, float]:
     """Each parameter and its error, as columns of a table."""
-    names = (key for name in estimate.parameters for key in (name, PARAMETERS[name][0]))
-    return {name: float(getattr(estimate, name)) for name in names}
+    return {key: float(getattr(estimate, key)) for key in with_errors(estimate.parameters)}
 
 
 class Recorded(NamedTuple):
@@ -148,10 +169,29 @@ class Recorded(NamedTuple):
     lab_time: float
 
 
-@dataclass(frozen=True)
-class Result:
-    """How a measurement ended. `batches` and `lab_time` include the runs that it resumed.
+class Summary:
+    """What a `Result` and an `Analysis` share: an estimate, and the batches that it came from."""
 
+    estimate: Estimate
+    stop_reason: str | None
+    batches: int | None
+    lab_time: float | None
+    uid: str | None
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``--json`` prints: the estimate's fields, uid, batches, lab_time, stop_reason."""
+        names = ("uid", "batches", "lab_time", "stop_reason")
+        return self.estimate.as_dict() | {name: getattr(self, name) for name in names}
+
+    def __str__(self) -> str:
+        return str(self.estimate)
+
+
+@dataclass(frozen=True)
+class Result(Summary):
+    """How the measurement in run `uid` ended, with its `estimate`.
+
+    `batches` and `lab_time` include the runs that it resumed.
     `stop_reason` is precision, max_time, max_batches or no_contrast; or interrupted or failed;
     or, for a run that recorded no result, running or unfinished.
     """
@@ -162,15 +202,6 @@ class Result:
     lab_time: float
     uid: str | None = None
 
-    def as_dict(self) -> dict[str, Any]:
-        """What ``--json`` prints: the estimate's fields, uid, batches, lab_time, stop_reason."""
-        return self.estimate.as_dict() | {
-            "uid": self.uid,
-            "batches": self.batches,
-            "lab_time": self.lab_time,
-            "stop_reason": self.stop_reason,
-        }
-
 
 def encode_result(result: Result) -> dict[str, Any]:
     """A result, as the data of one event."""
@@ -180,6 +211,7 @@ def encode_result(result: Result) -> dict[str, Any]:
         "lab_time": float(result.lab_time),
         **encode_estimate(result.estimate),
         "warnings": "\n".join(result.estimate.warnings),
+        "warning_codes": " ".join(result.estimate.warning_codes),
         "estimate": json.dumps(result.estimate.as_dict()),
     }
 
@@ -211,12 +243,11 @@ def read_result(start: Document, backwards: Iterable[tuple[str, Document]]) -> R
         if "batch" in data and "lab_time" in data and "attempt" not in data:
             last = last or data
             if "width" in data:
-                names = [name for name in PARAMETERS if name in data]
-                live = {key: data[key] for name in names for key in (name, PARAMETERS[name][0])}
+                live = {key: data[key] for key in with_errors(data)}
                 break
     values: dict[str, Any] = {"parameters": tuple(n for n in PARAMETERS if n in live), **live}
     warning = "the run recorded no result: this is its last live estimate; `analyze` checks it"
-    estimate = Estimate(model=model, warnings=(warning,), **values)
+    estimate = Estimate(model=model, warnings=(Caveat("unfinished", warning),), **values)
     batches, lab_time = last.get("batch", 0), last.get("lab_time", 0.0)
     return Result(estimate, "unfinished", batches, lab_time, start["uid"])
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection
 from decimal import Decimal
 from numbers import Real
@@ -37,12 +38,28 @@ _EXAMPLES = {
 _QUANTITY = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d{1,3})?)\s*(.*?)\s*", re.DOTALL)
 
 
-def _factor(unit: str, kind: str) -> Decimal | None:
+def _spelling(unit: str, kind: str) -> str | None:
+    """The `unit` as `_UNITS` has it, whatever its case."""
     unit = re.sub("[\u00b5\u03bc]", "u", unit).replace(" ", "")
     if unit == "mHz":  # a billion times less than the MHz that any other case would mean
         return None
-    known = {name.lower(): factor for name, factor in _UNITS[kind].items()}
-    return Decimal(known[unit.lower()]) if unit.lower() in known else None
+    return next((known for known in _UNITS[kind] if known.lower() == unit.lower()), None)
+
+
+def _factor(unit: str, kind: str) -> Decimal | None:
+    spelling = _spelling(unit, kind)
+    return None if spelling is None else Decimal(_UNITS[kind][spelling])
+
+
+def _warn_of_case(unit: str, kind: str, name: str) -> None:
+    """Milli and mega differ only in case, as do pico and peta."""
+    spelling = _spelling(unit, kind) or ""
+    prefix = re.match(r"(?:1?/)?([mMp])(s|Hz|T|m)", spelling)
+    if prefix and unit.replace(" ", "")[prefix.start(1)] != prefix[1]:
+        warnings.warn(
+            f"{name}: {unit!r} is read as {spelling}, though its case makes it another unit",
+            stacklevel=3,
+        )
 
 
 def unit_factor(unit: str, kind: str) -> float | None:
@@ -72,6 +89,7 @@ def parse_quantity(value: float | str, kind: str, name: str | None = None) -> fl
         factor = _factor(unit, kind)
         if factor is None:
             raise InputError(f"{name}: {unit!r} is not a unit of {kind}; {hint}")
+        _warn_of_case(unit, kind, name)
         number = float(Decimal(digits) * factor)
     elif isinstance(value, Real) and not isinstance(value, bool):
         number = float(value)

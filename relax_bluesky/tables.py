@@ -13,9 +13,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+from . import documents
 from .documents import KEY, Result, Streams, encode_estimate
 from .errors import InputError
-from .inference import PARAMETERS
+from .inference import PARAMETERS, with_errors
 from .quantities import format_measured, format_time
 
 if TYPE_CHECKING:
@@ -25,13 +26,7 @@ VERSION = 1
 SWEEP, SEGMENTS, CHANGES = "sweep", "segments", "changes"
 FINISHED = ("precision", "max_time", "max_batches")
 FREQUENCIES = ("frequency_plus", "frequency_minus")
-UNITS = dict.fromkeys(FREQUENCIES, "Hz") | dict.fromkeys(("lab_time", "begin", "end"), "s")
-UNITS |= {
-    key: "1/s" if kind == "rate" else "s"
-    for name, (sigma, kind) in PARAMETERS.items()
-    for key in (name, sigma)
-    if kind != "number"
-}
+UNITS = documents.UNITS | dict.fromkeys(FREQUENCIES, "Hz") | {"begin": "s", "end": "s"}
 
 Row = dict[str, Any]
 
@@ -105,9 +100,8 @@ class RateTable:
 
     def _cells(self, row: Row) -> list[str]:
         rates = [
-            "-" if math.isnan(row[name]) else format_measured(row[name], row[sigma], kind)
-            for name in self.parameters
-            for sigma, kind in [PARAMETERS[name]]
+            "-" if math.isnan(row[p.name]) else format_measured(row[p.name], row[p.sigma], p.kind)
+            for p in (PARAMETERS[name] for name in self.parameters)
         ]
         if self.plan != SWEEP:
             times = [format_time(row[name]) for name in ("begin", "end")]
@@ -129,7 +123,7 @@ def points_of(sweep: Mapping[str, Any]) -> list[tuple[float, ...]]:
 
 def blank_rows(sweep: Mapping[str, Any]) -> list[Row]:
     """A sweep's table before anything is measured."""
-    values = [key for name in sweep["parameters"] for key in (name, PARAMETERS[name][0])]
+    values = with_errors(sweep["parameters"])
     return [
         {"point": number, **dict(zip(sweep["axes"], place, strict=True))}
         | dict.fromkeys([*values, *FREQUENCIES], math.nan)

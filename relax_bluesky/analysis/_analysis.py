@@ -7,8 +7,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from ..agent import Agent
+from ..documents import Summary
 from ..errors import InputError
 from ..inference import Estimate
+from ..options import FIT_SETTINGS, AgentOptions, spelled_out
 from ._curve import Curve
 from ._record import Record, combine, select
 from ._replay import Replay
@@ -19,9 +21,10 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False)
-class Analysis:
-    """What `analyze` found. Read `estimate.warnings` before quoting a number.
+class Analysis(Summary):
+    """What `analyze` found in `source`, whose last run is `uid`.
 
+    Read `estimate.warnings` before quoting a number.
     `batches` and `lab_time` are those of the batches analysed. `stop_reason` is the run's:
     "unfinished" or "running" if it has recorded no result. What a file does not know is None.
     Counts leave the `agent` that was fed them; a T1 curve leaves its fit in `curve`.
@@ -41,9 +44,7 @@ class Analysis:
     def as_dict(self) -> dict[str, Any]:
         """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last."""
         uids = [start["uid"] for start in self._record.starts] if self._record else []
-        names = ("uid", "batches", "lab_time", "stop_reason")
-        values = {name: getattr(self, name) for name in names}
-        return self.estimate.as_dict() | values | ({"uids": uids} if len(uids) > 1 else {})
+        return super().as_dict() | ({"uids": uids} if len(uids) > 1 else {})
 
     @cached_property
     def progress(self) -> list[tuple[int, Estimate]]:
@@ -52,23 +53,17 @@ class Analysis:
             return []
         return self._progress or Replay(self.agent.settings, {}).progress(self._record)
 
-    def __str__(self) -> str:
-        return str(self.estimate)
 
-
+@spelled_out(FIT_SETTINGS, ())
 def analyze(
     source: Any = "last",
     *,
     store: Any = None,
-    model: str | None = None,
-    likelihood: str | None = None,
-    prior: str | None = None,
-    rate_bounds: Sequence[float | str] | None = None,
-    stretch: bool | None = None,
     batches: str | Iterable[int] | None = None,
     unit: str | None = None,
     columns: str | Sequence[str] | None = None,
     decimal: str | None = None,
+    **settings: Any,
 ) -> Analysis:
     """Estimate the rates from recorded counts, or T1 from a curve.
 
@@ -76,7 +71,7 @@ def analyze(
     databroker or Tiled catalog, ``(name, document)`` pairs, an `Agent`, or the path of a counts
     table or a T1 curve. A list of them is combined into one result.
 
-    `model`, `likelihood`, `prior`, `rate_bounds` and `stretch` replace the run's own, and with
+    The settings listed below replace the run's own, and with
     none of them the result is the live one. `batches` keeps only some, counting from 1, as in
     ``"5-20"``. `unit`, `columns` and `decimal` are those of `read_curve`.
 
@@ -86,14 +81,9 @@ def analyze(
     >>> round(analyze(curve).estimate.t1, 6)
     0.001
     """
-    given = {
-        "model": model,
-        "likelihood": likelihood,
-        "prior": prior,
-        "rate_bounds": rate_bounds,
-        "stretch": stretch,
-    }
-    changes = {name: value for name, value in given.items() if value is not None}
+    for name in settings.keys() - FIT_SETTINGS.keys():
+        raise TypeError(f"analyze has no setting {name!r}; choose from {', '.join(FIT_SETTINGS)}")
+    changes = AgentOptions.among(settings)
     found = Sources(store, unit, columns, decimal).read(source)
     records = [item for item in found if isinstance(item, Record)]
     if isinstance(found[0], Curve) and len(found) == 1:
@@ -109,6 +99,7 @@ def analyze(
 def reanalyze_run(run: str | int, store: str | os.PathLike[str] = "runs", **options: Any) -> dict:
     """``analyze(run, store=store, **options).as_dict()``, for mapping over many runs in a pool.
 
+    It is for one `run` in the folder `store`, with the `options` of `analyze`.
     It pickles, as do its arguments and its result.
     """
     return analyze(run, store=store, **options).as_dict()

@@ -8,7 +8,7 @@ from ..agent import Agent
 from ..documents import KEY, Document
 from ..errors import InputError
 from ..inference import Estimate
-from ..settings import FIT_SETTINGS
+from ..options import FIT_SETTINGS
 from ._analysis import Analysis, of_record
 from ._replay import Replay
 from ._runs import Collector, Run, record_of

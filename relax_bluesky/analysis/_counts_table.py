@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 
 from ..documents import Recorded
 from ..errors import InputError
+from ..options import FIT_SETTINGS, AgentOptions
 from ..physics import Batch, Shot
-from ..settings import FIT_SETTINGS, TIMING_SETTINGS
 from ._record import Record, one_after_another
 from ._table import Table
 
@@ -106,17 +106,19 @@ def _read_settings(table: Table, column: int) -> dict[str, Any]:
         remedy = "if a newer release wrote them, upgrade relax-bluesky"
         raise table.error(row, f"the settings do not say version={VERSION}; {remedy}")
     try:
-        return {name: _parse(name, text) for name, text in pairs.items()}
+        given = {name: _parse(name, text) for name, text in pairs.items()}
     except ValueError:
         raise table.error(row, f"cannot read the settings {written[0][:200]!r}") from None
+    defaults = AgentOptions().as_dict()
+    return {name: defaults[name] for name in FIT_SETTINGS} | given
 
 
 def _parse(name: str, text: str) -> Any:
     if name not in FIT_SETTINGS:
         raise ValueError(name)
-    if name == "rate_bounds":
+    if ":" in text:
         return [float(bound) for bound in text.split(":")]
-    return json.loads(text) if name in ("stretch", *TIMING_SETTINGS) else text
+    return text if FIT_SETTINGS[name].kind.choices else json.loads(text)
 
 
 def write_counts(path: Path, record: Record, settings: Mapping[str, Any] | None) -> None:
@@ -127,9 +129,12 @@ def write_counts(path: Path, record: Record, settings: Mapping[str, Any] | None)
     heading = ["delay (s)" if name == "delay" else name for name in COLUMNS]
     note = []
     if settings is not None:
-        entries = {"version": VERSION, **{name: settings[name] for name in FIT_SETTINGS}}
-        if bounds := entries.pop("rate_bounds"):
-            entries["rate_bounds"] = ":".join(map(repr, bounds))
+        # Defaults are left out, so that a release that lacks a setting can still read the rest.
+        defaults = AgentOptions().as_dict()
+        entries: dict[str, Any] = {"version": VERSION}
+        for name in FIT_SETTINGS:
+            if (value := settings[name]) != defaults[name]:
+                entries[name] = ":".join(map(repr, value)) if isinstance(value, list) else value
         note = [" ".join(f"{name}={value}".lower() for name, value in entries.items())]
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from ..caveats import Caveat
 from ..errors import InputError
 from ..quantities import parse_choice
 from ._table import Table, read_table
@@ -43,7 +44,7 @@ class Curve:
     traces: NDArray[np.float64]
     errors: NDArray[np.float64] | None = None
     names: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
 
 
 def read_curve(
@@ -87,7 +88,8 @@ def curve_from_table(
     if not complete.all():
         lines = [str(table.lines[row]) for row in np.flatnonzero(~complete).tolist()]
         listed = ", ".join(lines[:5]) + (f" and {len(lines) - 5} more" if lines[5:] else "")
-        warnings.append(f"rows with a missing value were left out: line {listed}")
+        text = f"rows with a missing value were left out: line {listed}"
+        warnings.append(Caveat("missing-values", text, count=len(lines)))
     return Curve(
         table.source,
         x[complete],

@@ -17,7 +17,6 @@ from ._replay import Replay
 from ._saving import replacing
 
 NETCDF_VERSION = 1
-_UNITS = {"rate": "1/s", "time": "s", "number": "1"}
 
 
 def export(source: Any, path: str | os.PathLike[str], **options: Any) -> Analysis:
@@ -73,10 +72,9 @@ def _write_netcdf(path: Path, analysis: Analysis, record: Record) -> None:
         "after_batch": [record.numbers[count - 1] for count, _ in analysis.progress],
     }
     for name, axis in zip(posterior.parameters, posterior.axes, strict=True):
-        sigma, kind = PARAMETERS[name]
-        units = {"units": _UNITS[kind]}
+        units = {"units": PARAMETERS[name].unit or "1"}
         coordinates[f"{name}_grid"] = (f"{name}_grid", axis, units)
-        for key in (name, sigma):
+        for key in (name, PARAMETERS[name].sigma):
             variables[key] = ((), getattr(estimate, key), units)
             so_far = [getattr(then, key) for _, then in analysis.progress]
             variables[f"running_{key}"] = ("after_batch", so_far, units)
@@ -89,6 +87,7 @@ def _write_netcdf(path: Path, analysis: Analysis, record: Record) -> None:
         "stop_reason": analysis.stop_reason or "",
         "model": estimate.model,
         "warnings": "\n".join(estimate.warnings),
+        "warning_codes": " ".join(estimate.warning_codes),
         "settings": json.dumps(analysis.agent.settings),
         "result": json.dumps(analysis.as_dict()),
         "start_documents": json.dumps(record.starts, default=str),

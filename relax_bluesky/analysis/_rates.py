@@ -6,6 +6,7 @@ import os
 from pathlib import Path
 from typing import Any
 
+from ..documents import KEY
 from ..errors import InputError
 from ..store import Store, open_store
 from ..tables import SWEEP, UNITS, RateTable, flattened, read_sweep, read_track
@@ -20,7 +21,9 @@ def read_rates(
         with open_store(store) as opened:
             return read_rates(run, opened)
     found = store[run]
-    if "track" in found.start and found.start.get("plan_name") == "track":
+    # Not by plan_name, which a user's metadata may replace.
+    track = found.start.get("track")
+    if KEY in found.start and isinstance(track, dict) and "version" in track:
         return read_track(found)
     if not isinstance(entry := found.start.get(SWEEP), dict) or "id" not in entry:
         plan = found.start.get("plan_name", "an unknown plan")

@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
+from ..caveats import Caveat
 from ..documents import Recorded
 from ..errors import InputError
+from ..options import FIT_SETTINGS, TIMING_SETTINGS, AgentOptions
 from ..quantities import parse_whole
-from ..settings import FIT_SETTINGS, TIMING_SETTINGS
 
 
 @dataclass(frozen=True)
@@ -27,7 +28,7 @@ class Record:
     timed: bool = True
     starts: tuple[dict[str, Any], ...] = ()
     stop_reason: str | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
 
     @property
     def durations(self) -> list[float]:
@@ -85,10 +86,10 @@ def combine(records: Sequence[Record], changes: dict[str, Any]) -> Record:
     for record in records:
         keys = [_fingerprint(record, row) for row in range(len(record.batches))]
         fresh = [row for row, key in enumerate(keys) if key not in seen]
-        if len(fresh) < len(keys):
+        if count := len(keys) - len(fresh):
+            text = f"{count} batches of {record.source} are in an earlier source too"
             warnings.append(
-                f"{len(keys) - len(fresh)} batches of {record.source} are in an earlier source "
-                "too, and were counted once"
+                Caveat("repeated-batches", f"{text}, and were counted once", count=count)
             )
         own = record.durations
         batches += [record.batches[row] for row in fresh]
@@ -96,10 +97,11 @@ def combine(records: Sequence[Record], changes: dict[str, Any]) -> Record:
         seen.update(keys)
     timings = {tuple(map(each.settings.get, TIMING_SETTINGS)) for each in records if each.settings}
     if len(timings) > 1:
-        warnings.append(
+        text = (
             "the runs differ in pulse timing, and all are corrected for the last one's; "
             "that matters once a rate times the difference nears the precision"
         )
+        warnings.append(Caveat("mixed-timing", text))
     reasons = [record.stop_reason for record in records]
     return Record(
         " + ".join(record.source for record in records),
@@ -125,7 +127,8 @@ def _fingerprint(record: Record, row: int) -> bytes:
 
 
 def _common_settings(records: Sequence[Record], changes: dict[str, Any]) -> dict[str, Any]:
-    known = [record.settings for record in records if record.settings]
+    defaults = AgentOptions().as_dict()  # for settings that an earlier release did not have
+    known = [defaults | record.settings for record in records if record.settings]
     for name in (name for name in FIT_SETTINGS if name not in TIMING_SETTINGS):
         values = {str(settings.get(name)) for settings in known}
         settled = name in changes or (name == "stretch" and "model" in changes)

@@ -1,13 +1,12 @@
 """Feeding recorded batches to an agent."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from ..agent import Agent
 from ..errors import InputError
-from ..inference import Estimate
+from ..inference import Estimate, renumbered
 from ._record import Record
 
 _GROWTH = 1.2  # from one checkpoint to the next, so that all together cost in proportion to the run
@@ -24,13 +23,8 @@ class Replay:
     def estimate(self, record: Record) -> Estimate:
         """The checked result of all the record's batches, with the record's own warnings."""
         self._feed(record, len(record.batches))
-        estimate = self.agent.review()
-
-        def renumber(match: re.Match[str]) -> str:
-            return f"batch {record.numbers[int(match[1]) - 1]}"
-
-        warnings = (re.sub(r"\bbatch (\d+)", renumber, text) for text in estimate.warnings)
-        return replace(estimate, warnings=(*warnings, *record.warnings))
+        estimate = renumbered(self.agent.review(), lambda place: record.numbers[place - 1])
+        return replace(estimate, warnings=(*estimate.warnings, *record.warnings))
 
     def progress(self, record: Record) -> list[tuple[int, Estimate]]:
         """Estimates after so many batches: all the first few, fewer later, and the last."""

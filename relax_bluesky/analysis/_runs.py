@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..caveats import Caveat
 from ..documents import (
     COUNTS,
     KEY,
@@ -13,6 +14,8 @@ from ..documents import (
     Streams,
     decode_batch,
     read_start,
+    resume_chain,
+    resumed_uid,
 )
 from ..errors import InputError
 from ._record import Record, one_after_another
@@ -33,7 +36,7 @@ class Run:
 
     @property
     def resumes(self) -> str | None:
-        return self.start[KEY].get("resumes")
+        return resumed_uid(self.start)
 
 
 class Collector:
@@ -87,18 +90,17 @@ class Collector:
 
     def chain(self, run: Run, catalog: Any = None) -> list[Run]:
         """`run`, after the runs that it resumes, as far as they are here or in `catalog`."""
-        chain = [run]
-        while (uid := chain[0].resumes) and all(uid != later.uid for later in chain):
+
+        def find(uid: str) -> Run | None:
             if uid not in self.runs and catalog is not None:
                 try:
                     earlier = catalog[uid]
                 except (LookupError, ValueError):
-                    break
+                    return None
                 self.read(earlier.documents())
-            if uid not in self.runs:
-                break
-            chain.insert(0, self.runs[uid])
-        return chain
+            return self.runs.get(uid)
+
+        return resume_chain(run, find)
 
     def keep_only(self, runs: Iterable[Run]) -> None:
         """Forget the other runs."""
@@ -121,17 +123,19 @@ def record_of(chain: list[Run]) -> Record:
     settings = dict(last.start[KEY]["agent"])
     warnings = []
     if first.resumes:
-        warnings.append(
+        text = (
             f"run {first.uid[:8]} resumes run {first.resumes[:8]}, whose batches are not included; "
             "give that run too, or the store that holds it"
         )
+        warnings.append(Caveat("missing-batches", text))
         if batches:  # their lab times count on from the missing run's
             ends = [recorded.lab_time for recorded in batches]
             begin = ends[0] - batches[0].batch.duration(settings["shot_overhead"])
             steps = (b - a for a, b in zip([begin, *ends], ends, strict=False))
             batches = one_after_another(batches, steps)
     if numbers and (lost := numbers[-1] - (numbers[0] - 1 if first.resumes else 0) - len(numbers)):
-        warnings.append(f"the documents lack {lost} of the run's {numbers[-1]} batches")
+        text = f"the documents lack {lost} of the run's {numbers[-1]} batches"
+        warnings.append(Caveat("missing-batches", text, count=lost))
     source = f"run {last.uid[:8]}"
     return Record(
         source, batches, numbers, settings, True, (last.start,), last.stop_reason, tuple(warnings)

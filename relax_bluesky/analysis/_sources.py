@@ -12,8 +12,7 @@ from typing import Any
 from ..agent import Agent
 from ..documents import Recorded
 from ..errors import InputError
-from ..store import StoredRun, open_store
-from ..store._journal import read_forwards
+from ..store import StoredRun, open_store, read_forwards
 from ._counts_table import is_counts_table, read_counts
 from ._curve import Curve, curve_from_table
 from ._record import Record, one_after_another

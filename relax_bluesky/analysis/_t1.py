@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import special
 
+from ..caveats import Caveat
 from ..errors import InputError
 from ..inference import Estimate
 from ..quantities import format_measured, format_time
@@ -129,32 +130,38 @@ def _judge(fit: Exponential, errors_known: bool) -> tuple[Estimate, list[str]]:
         excess = special.chdtrc(fit.freedom, fit.chi2)
         variance = 1.0 if excess > 0.01 else None
         if excess < ALARM:
-            warnings.append(
+            text = (
                 f"the points scatter {ratio:.2g} times more than their errors allow; "
                 "the result's errors follow the scatter"
             )
+            warnings.append(Caveat("excess-noise", text, factor=float(ratio)))
         elif ratio < 0.3 and excess > 1 - 1e-5:
-            warnings.append(
+            text = (
                 "the points scatter far less than their errors imply, so the result's errors may "
                 "be too large; are they standard errors of the mean?"
             )
+            warnings.append(Caveat("low-noise", text, factor=float(ratio)))
     quantiles, correlated = _summarise(fit, variance)
     reasons = _unresolved(fit, quantiles[0], errors_known)
     if rival := best_rival(fit, errors_known):
         if rival.fatal:
             reasons = [rival.warning]
         else:
-            warnings.append(f"{rival.warning}; the errors are widened to allow for it")
+            text = f"{rival.warning}; the errors are widened to allow for it"
+            warnings.append(Caveat("misfit", text))
             other = _summarise(rival.fit, None)[0][: len(quantiles)]
             quantiles = _widen(quantiles, other)
     elif neighbours := correlation(fit):
-        warnings.append("the residuals are not noise: the curve has a shape that the fit misses")
+        text = "the residuals are not noise: the curve has a shape that the fit misses"
+        warnings.append(Caveat("misfit", text))
         growth = np.sqrt((1 + neighbours) / max(1 - neighbours, 2 / len(fit.delays)))
         quantiles = quantiles[:, 2:3] + growth * (quantiles - quantiles[:, 2:3])
     if not reasons and np.exp(quantiles[0, 2]) > fit.delays[-1]:
-        warnings.append("the record is shorter than T1, so the result leans on the model's shape")
+        text = "the record is shorter than T1, so the result leans on the model's shape"
+        warnings.append(Caveat("short-record", text))
     if fit.stretched and np.abs(quantiles[1, [0, 4]] - np.log(STRETCH_BOUNDS)).min() < 0.05:
-        warnings.append("the stretch exponent reaches the edge of its range, 0.2 to 3")
+        text = "the stretch exponent reaches the edge of its range, 0.2 to 3"
+        warnings.append(Caveat("prior-edge", text))
     return _estimate(quantiles, correlated, warnings), reasons
 
 
@@ -191,7 +198,7 @@ def _widen(quantiles: Array, other: Array) -> Array:
     return median + np.outer(np.minimum(reach, 2.0), special.ndtri(_QUANTILES))
 
 
-def _estimate(log_quantiles: Array, correlated: float, warnings: list[str]) -> Estimate:
+def _estimate(log_quantiles: Array, correlated: float, warnings: list[Caveat]) -> Estimate:
     quantiles = np.exp(log_quantiles)
     sigmas = (quantiles[:, 4] - quantiles[:, 0]) / 2 / 1.959964
     covariance = np.outer(sigmas, sigmas) * np.where(np.eye(len(sigmas)), 1.0, correlated)
@@ -215,5 +222,5 @@ def _undetermined(estimate: Estimate, fit: Exponential, reasons: list[str]) -> E
     centres = np.log([value for value, _ in estimate.measured.values()])
     low, high = np.minimum(fit.bounds[0], centres), np.maximum(fit.bounds[1], centres + 1.7)
     quantiles = np.column_stack([low, low, centres, high, high])
-    first = [f"T1 is not determined: {reason}" for reason in reasons]
+    first = [Caveat("no-t1", f"T1 is not determined: {reason}") for reason in reasons]
     return _estimate(quantiles, 0.0, first)

@@ -7,7 +7,8 @@ from ..errors import InputError
 from ._display import print_json
 from ._execute import execute
 from ._file_options import add_file_options
-from ._options import chosen_rig, rig_metadata, whole_number
+from ._flags import whole_number
+from ._options import chosen_rig, rig_metadata
 
 _KEYS = {"odmr": "frequency", "rabi": "pi_time"}
 _ONLY_FOR = {"span": ("odmr",), "longest": ("rabi",), "transition": _KEYS, "update": _KEYS}

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any, Self
 from ..quantities import format_measured, format_time
 
 if TYPE_CHECKING:
-    from ..documents import Result
+    from ..documents import Result, Summary
 
-STOP_REASONS = {
+_STOP_REASONS = {
     "precision": "the precision was reached",
     "max_time": "the time limit was reached",
     "max_batches": "the batch limit was reached",
@@ -29,13 +29,20 @@ def print_json(value: Any) -> None:
     print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
 
 
+def extent(result: "Summary") -> str:
+    """How long it measured and why it stopped, in words."""
+    text = f"{result.batches} batch{'es' * (result.batches != 1)}"
+    if result.lab_time is not None:
+        text = f"{format_time(result.lab_time)} in {text}"
+    if result.stop_reason in _STOP_REASONS:
+        return f"{text}; stopped because {_STOP_REASONS[result.stop_reason]}"
+    return f"{text}; the run is {result.stop_reason}" if result.stop_reason else text
+
+
 def print_result(result: "Result", where: str | None = None) -> None:
     """Print the rates with their errors and warnings, the lab time, and where the run is."""
     print(result.estimate)
-    batches = f"{result.batches} batch{'es' * (result.batches != 1)}"
-    why = STOP_REASONS.get(result.stop_reason)
-    ending = f"stopped because {why}" if why else f"the run is {result.stop_reason}"
-    print(f"lab time    = {format_time(result.lab_time)} in {batches}; {ending}")
+    print(f"lab time    = {extent(result)}")
     if where:
         print(where)
 
@@ -45,9 +52,9 @@ def estimates_text(values: Mapping[str, Any]) -> str:
     from ..inference import PARAMETERS
 
     return "  ".join(
-        f"{name} {format_measured(values[name], values[sigma], kind)}"
-        for name, (sigma, kind) in PARAMETERS.items()
-        if name in values and sigma in values
+        f"{name} {format_measured(values[name], values[each.sigma], each.kind)}"
+        for name, each in PARAMETERS.items()
+        if name in values and each.sigma in values
     )
 
 

@@ -9,6 +9,7 @@ import argparse
 import io
 import re
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 
@@ -66,9 +67,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     words = _attach_negative_values(sys.argv[1:] if argv is None else argv)
+    if words and words[0] in COMMANDS:
+        from ._flags import join_bounds
+
+        words = join_bounds(words)
     args = _parser(words[0] if words else None).parse_args(words)
+
+    def show(message: Warning | str, *_: object, **__: object) -> None:
+        print(f"relax-bluesky {args.command}: warning: {message}", file=sys.stderr)
+
     try:
-        return int(args.main(args))
+        with warnings.catch_warnings():
+            warnings.showwarning = show
+            return int(args.main(args))
     except (InputError, OSError, InstrumentError) as error:
         print(f"relax-bluesky {args.command}: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, InstrumentError) else 2

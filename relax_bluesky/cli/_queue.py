@@ -7,7 +7,7 @@ import sys
 import time
 from typing import TYPE_CHECKING
 
-from ._options import whole_number
+from ._flags import whole_number
 
 if TYPE_CHECKING:
     from ..queue import QueueServer
@@ -30,8 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..queue import QueueServer
-    from ..queue._server import read_items
+    from ..queue import QueueServer, read_items
 
     options = {name: getattr(args, name) for name in ("profile", "rig", "redis", "port")}
     server = QueueServer(args.store, **options)

@@ -7,7 +7,7 @@ from typing import Any
 
 from ._analyze import add_fit_options, fit_options
 from ._display import print_json
-from ._options import whole_number
+from ._flags import whole_number
 
 #: Each option's metavar and help. It is passed on under its own name, and only if it was given.
 _OPTIONS = {

@@ -25,7 +25,7 @@ def add_table_options(parser: argparse.ArgumentParser, plan: str) -> None:
 def check_outputs(args: argparse.Namespace) -> None:
     """Refuse a file that cannot be written now, not after a day of measuring."""
     if args.table:
-        from ..analysis._rates import check_table_path
+        from ..analysis import check_table_path
 
         check_table_path(args.table)
     if args.plot:

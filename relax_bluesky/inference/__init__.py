@@ -2,17 +2,15 @@
 
 from ._counts import Contrast
 from ._decays import Decay
-from ._estimate import PARAMETERS, Estimate
-from ._estimator import LIKELIHOODS, Estimator
-from ._models import MODELS, Model, SingleRate, TwoRate
-from ._posterior import PRIORS, Posterior
+from ._estimate import Estimate, renumbered
+from ._estimator import Estimator
+from ._models import MODELS, PARAMETERS, Model, SingleRate, TwoRate, with_errors
+from ._posterior import Posterior
 from ._ratio import Measurement, measurements, reciprocal
 
 __all__ = [
-    "LIKELIHOODS",
     "MODELS",
     "PARAMETERS",
-    "PRIORS",
     "Contrast",
     "Decay",
     "Estimate",
@@ -24,4 +22,6 @@ __all__ = [
     "TwoRate",
     "measurements",
     "reciprocal",
+    "renumbered",
+    "with_errors",
 ]

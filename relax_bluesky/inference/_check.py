@@ -11,6 +11,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
+from ..caveats import Caveat
 from ..physics import Array
 from ._counts import CountsLikelihood
 from ._cycle import Cycle, Pool
@@ -101,7 +102,7 @@ class Findings:
 
     covariance: Array
     noise: float
-    rival_warning: str | None
+    rival_warning: Caveat | None
     changed_at: int | None
     gamma_dq_limit: float | None
 
@@ -157,7 +158,7 @@ class Check:
         return None
 
     @property
-    def rival_warning(self) -> str | None:
+    def rival_warning(self) -> Caveat | None:
         return None if self.rival is None else self._rivals[self.rival].warning
 
     @property

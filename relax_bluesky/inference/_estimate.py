@@ -1,51 +1,55 @@
 """The result of a measurement."""
 
-from dataclasses import dataclass, field, fields
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, make_dataclass, replace
+from typing import TYPE_CHECKING, Any
 
+from ..caveats import Caveat, decode_warnings, encode_warnings
 from ..quantities import format_measured
+from ._models import PARAMETERS, with_errors
 
-#: For each parameter of a model: the field that holds its error, and its kind of quantity.
-PARAMETERS = {
-    "gamma_plus": ("sigma_plus", "rate"),
-    "gamma_minus": ("sigma_minus", "rate"),
-    "gamma_dq": ("sigma_dq", "rate"),
-    "t1": ("sigma_t1", "time"),
-    "stretch": ("sigma_stretch", "number"),
-}
+if TYPE_CHECKING:
+    _Values = Any
+else:  # one field for each parameter of any model, and one for its error
+    _Values = make_dataclass(
+        "_Values",
+        [
+            ("model", str),
+            ("parameters", tuple[str, ...]),
+            *((name, float | None, None) for name in with_errors(PARAMETERS)),
+        ],
+        frozen=True,
+        kw_only=True,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
-class Estimate:
-    """Posterior means and standard deviations in SI units. A model leaves the others' None.
+class Estimate(_Values):
+    """Posterior means and standard deviations in SI units. Read `warnings` before quoting one.
 
-    `covariance` follows the order of `parameters`. `interval_68` and `interval_95` map each
-    parameter to its central credible interval. `gamma_dq_limit` is how large a double-quantum
-    rate could still hide in a two-rate result (95 %). Read `warnings` before quoting a number.
+    `model` has the `parameters` named, such as `gamma_plus` with its error `sigma_plus`; the
+    fields of other models are None. `covariance` follows the order of `parameters`. `interval_68`
+    and `interval_95` map each parameter to its central credible interval. `gamma_dq_limit` is how
+    large a double-quantum rate could still hide in a two-rate result (95 %). Each warning has a
+    `code` and `numbers`, which `warning_codes` and `warning_numbers` list.
     """
 
-    model: str
-    parameters: tuple[str, ...]
-    gamma_plus: float | None = None
-    sigma_plus: float | None = None
-    gamma_minus: float | None = None
-    sigma_minus: float | None = None
-    gamma_dq: float | None = None
-    sigma_dq: float | None = None
-    t1: float | None = None
-    sigma_t1: float | None = None
-    stretch: float | None = None
-    sigma_stretch: float | None = None
     covariance: tuple[tuple[float, ...], ...] = ()
     interval_68: dict[str, tuple[float, float]] = field(default_factory=dict)
     interval_95: dict[str, tuple[float, float]] = field(default_factory=dict)
     gamma_dq_limit: float | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
+    warning_codes: tuple[str, ...] = field(default=(), repr=False)
+    warning_numbers: tuple[dict[str, Any], ...] = field(default=(), repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        for name, values in encode_warnings(decode_warnings(vars(self))).items():
+            object.__setattr__(self, name, tuple(values))
 
     @property
     def measured(self) -> dict[str, tuple[float, float]]:
         """Each parameter's mean and standard deviation."""
-        return {n: (getattr(self, n), getattr(self, PARAMETERS[n][0])) for n in self.parameters}
+        return {n: (getattr(self, n), getattr(self, PARAMETERS[n].sigma)) for n in self.parameters}
 
     def as_dict(self) -> dict[str, Any]:
         """The fields that this model fills, as JSON would hold them."""
@@ -54,7 +58,7 @@ class Estimate:
 
     def __str__(self) -> str:
         lines = [
-            f"{name:<11} = {format_measured(mean, sigma, PARAMETERS[name][1])}"
+            f"{name:<11} = {format_measured(mean, sigma, PARAMETERS[name].kind)}"
             for name, (mean, sigma) in self.measured.items()
         ]
         if self.gamma_dq_limit is not None and not self.warnings:
@@ -65,6 +69,12 @@ class Estimate:
         if limit < min(mean for mean, _ in self.measured.values()):
             return f"model check: any +1 <-> -1 rate is below {limit / 1e3:.2g} /ms"
         return "model check: these shots cannot see a +1 <-> -1 rate; the result assumes none"
+
+
+def renumbered(estimate: Estimate, new_number: Callable[[int], int]) -> Estimate:
+    """With each batch that a warning names called `new_number` of its place, from 1."""
+    warnings = tuple(each.renumbered(new_number) for each in estimate.warnings)
+    return replace(estimate, warnings=warnings)
 
 
 def _as_json(value: Any) -> Any:

@@ -5,19 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from ..caveats import Caveat
 from ..physics import Array, Batch
 from ._counts import Contrast, contrasts
 from ._cycle import Cycle, Pool
 from ._decays import Decay, decays
-from ._estimate import PARAMETERS, Estimate
+from ._estimate import Estimate
 from ._fit import Fit, Verdict
 from ._history import History
 from ._models import Model, Timed
 from ._posterior import Posterior
 from ._ratio import RatioLikelihood
 from ._warnings import ALL_OPTICAL, about_check, about_contrast, about_posterior, is_absent
-
-LIKELIHOODS = ("counts", "ratio")
 
 
 class Estimator:
@@ -91,7 +90,7 @@ class Estimator:
     def estimate(self) -> Estimate:
         posterior, names = self.posterior, self.model.parameters
         values: dict[str, Any] = dict(zip(names, posterior.mean.tolist(), strict=True))
-        values |= zip((PARAMETERS[n][0] for n in names), posterior.sigma.tolist(), strict=True)
+        values |= zip((p.sigma for p in self.model.declared), posterior.sigma.tolist(), strict=True)
         covariance = (posterior.covariance + posterior.covariance.T) / 2
         np.fill_diagonal(covariance, posterior.sigma**2)
         limits = dict(zip(names, posterior.quantiles([-0.9945, 0.9945, -1.96, 1.96]), strict=True))
@@ -110,9 +109,9 @@ class Estimator:
         terms = self._fit.model.terms(self.posterior.mean[:, None])
         return decays(self._kept().values(), terms)
 
-    def _warnings(self, posterior: Posterior) -> list[str]:
+    def _warnings(self, posterior: Posterior) -> list[Caveat]:
         if self._verdict is None:
-            return ["no data yet: this is the prior"]
+            return [Caveat("no-data", "no data yet: this is the prior")]
         if found := [*about_contrast(self.contrasts)]:
             return found  # the rest would describe noise
         check = self._verdict.check

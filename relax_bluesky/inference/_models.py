@@ -1,14 +1,17 @@
 """Models of the decay. A *point* is a model's parameters in SI units, along the first axis."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from functools import cached_property
+from typing import ClassVar, Literal
 
 import numpy as np
 
+from ..caveats import Caveat
 from ..physics import (
     Array,
+    Rates,
     Shot,
     Terms,
     incidence,
@@ -18,8 +21,41 @@ from ..physics import (
     with_timing,
 )
 
-STRETCH_BOUNDS = (0.2, 2.5)
 _STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A positive unknown of a model."""
+
+    name: str
+    #: The name of its standard deviation, in results and tables.
+    sigma: str
+    kind: Literal["rate", "time", "number"]
+    #: Its symbol in figures.
+    label: str
+    #: Its value for a simulated NV with these rates, to score a study's trials against.
+    truth: Callable[[Rates], float]
+    #: The prior's limits for a number. Those of a rate or a time follow from `rate_bounds`.
+    bounds: tuple[float, float] | None = None
+    #: Whether a posterior against the lower bound is an upper limit, and not a fault.
+    may_be_zero: bool = False
+
+    @property
+    def unit(self) -> str:
+        """Its SI unit."""
+        return {"rate": "1/s", "time": "s", "number": ""}[self.kind]
+
+
+GAMMA_PLUS = Parameter("gamma_plus", "sigma_plus", "rate", r"$\Gamma_+$", lambda r: r.gamma_plus)
+GAMMA_MINUS = Parameter(
+    "gamma_minus", "sigma_minus", "rate", r"$\Gamma_-$", lambda r: r.gamma_minus
+)
+GAMMA_DQ = Parameter(
+    "gamma_dq", "sigma_dq", "rate", r"$\Gamma_\mathrm{dq}$", lambda r: r.gamma_dq, may_be_zero=True
+)
+T1 = Parameter("t1", "sigma_t1", "time", "$T_1$", lambda r: 1 / (3 * r.gamma_plus))
+STRETCH = Parameter("stretch", "sigma_stretch", "number", r"$\beta$", lambda r: 1.0, (0.2, 2.5))
 
 
 @dataclass(frozen=True)
@@ -27,20 +63,25 @@ class Rival:
     """A nearby decay that a model cannot describe, and what to say if the data prefer it."""
 
     terms: Terms
-    warning: str
+    warning: Caveat
     #: The double-quantum rate that `terms` has, if that is what sets it apart.
     gamma_dq: float = 0.0
 
 
 class Model(ABC):
-    """What a model must say about itself. Add one here and to `MODELS`."""
+    """What a model must say about itself. Add one here, and its name to the option `model`."""
 
     name: ClassVar[str]
-    parameters: tuple[str, ...]
+    declared: tuple[Parameter, ...]
     #: The signals that a strategy may choose from.
     signals: tuple[str, ...] = ("00", "+0", "-0", "++", "--", "+-")
     #: Whether shots without any pulse can determine it.
     all_optical = False
+
+    @cached_property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the declared parameters."""
+        return tuple(parameter.name for parameter in self.declared)
 
     @abstractmethod
     def terms(self, points: Array) -> Terms:
@@ -52,11 +93,21 @@ class Model(ABC):
 
     def bounds(self, slowest: float, fastest: float) -> Array:
         """Each parameter's limits, given those of a rate."""
-        return np.array([(slowest, fastest)] * len(self.parameters))
+        by_kind = {"rate": (slowest, fastest), "time": (1 / (3 * fastest), 1 / (3 * slowest))}
+        return np.array([each.bounds or by_kind[each.kind] for each in self.declared])
 
     def rates(self, point: Array) -> Array:
         """The two single-quantum rates at a point."""
         return point[:2]
+
+    def fastest_rate(self, point: Array) -> float:
+        """The fastest rate of any kind at a point, which sets the shortest useful delay."""
+        is_rate = [parameter.kind == "rate" for parameter in self.declared]
+        return float(max([*self.rates(point), *point[is_rate]]))
+
+    def shot_times(self, point: Array, shot_overhead: float) -> Array:
+        """How long the shots take that measure each parameter. Only the ratios matter."""
+        return np.ones(len(point))
 
     def scales(self, point: Array) -> Array:
         """The size against which a change in each parameter is small or large."""
@@ -77,16 +128,20 @@ class TwoRate(Model):
     """The paper's model: 0 <-> +1 and 0 <-> -1."""
 
     name = "two-rate"
-    parameters = ("gamma_plus", "gamma_minus")
+    declared = (GAMMA_PLUS, GAMMA_MINUS)
 
     def terms(self, points: Array) -> Terms:
         return rate_terms(*points)
 
+    def shot_times(self, point: Array, shot_overhead: float) -> Array:
+        return 0.25 / point + shot_overhead
+
     def rivals(self, point: Array) -> list[Rival]:
         dq = float(0.5 * point.min())
-        warning = (
+        warning = Caveat(
+            "double-quantum",
             "the counts show relaxation between +1 and -1, which biases a two-rate fit: "
-            "measure with model three-rate"
+            "measure with model three-rate",
         )
         return [Rival(rate_terms(point[:1], point[1:], dq), warning, dq)]
 
@@ -95,7 +150,7 @@ class ThreeRate(Model):
     """Adds +1 <-> -1, the double-quantum rate."""
 
     name = "three-rate"
-    parameters = ("gamma_plus", "gamma_minus", "gamma_dq")
+    declared = (GAMMA_PLUS, GAMMA_MINUS, GAMMA_DQ)
 
     def terms(self, points: Array) -> Terms:
         return rate_terms(*points)
@@ -109,18 +164,15 @@ class SingleRate(Model):
     """One T1 = 1 / (3 Gamma), for signals exp(-(t / T1) ** stretch)."""
 
     name = "single-rate"
+    declared: tuple[Parameter, ...] = (T1, STRETCH)
     signals = ("00", "+0", "-0")
     all_optical = True
 
     def __init__(self, stretch: bool = False) -> None:
-        self.parameters = ("t1", "stretch") if stretch else ("t1",)
+        self.declared = (T1, STRETCH) if stretch else (T1,)
 
     def terms(self, points: Array) -> Terms:
         return t1_terms(*points)
-
-    def bounds(self, slowest: float, fastest: float) -> Array:
-        limits = [(1 / (3 * fastest), 1 / (3 * slowest)), STRETCH_BOUNDS]
-        return np.array(limits[: len(self.parameters)])
 
     def rates(self, point: Array) -> Array:
         return np.full(2, 1 / (3 * point[0]))
@@ -129,15 +181,16 @@ class SingleRate(Model):
         if len(point) > 1:
             return []
         rate = self.rates(point)[:1]
+        stretched = Caveat(
+            "not-exponential",
+            "the decay is not one exponential: fit a stretch exponent, or use model two-rate",
+        )
+        unequal = Caveat(
+            "unequal-rates", "the two transitions relax at different rates: use model two-rate"
+        )
         return [
-            Rival(
-                t1_terms(point, 0.9),
-                "the decay is not one exponential: fit a stretch exponent, or use model two-rate",
-            ),
-            Rival(
-                rate_terms(1.05 * rate, 0.95 * rate),
-                "the two transitions relax at different rates: use model two-rate",
-            ),
+            Rival(t1_terms(point, 0.9), stretched),
+            Rival(rate_terms(1.05 * rate, 0.95 * rate), unequal),
         ]
 
 
@@ -146,7 +199,7 @@ class Timed(Model):
 
     def __init__(self, ideal: Model, deshelving: float, delay_offset: float) -> None:
         self._ideal, self._timing = ideal, (deshelving, delay_offset)
-        self.parameters, self.all_optical = ideal.parameters, ideal.all_optical
+        self.declared, self.all_optical = ideal.declared, ideal.all_optical
 
     def terms(self, points: Array) -> Terms:
         return with_timing(self._ideal.terms(points), *self._timing)
@@ -162,4 +215,16 @@ class Timed(Model):
         return [replace(rival, terms=with_timing(rival.terms, *self._timing)) for rival in rivals]
 
 
-MODELS: dict[str, type[Model]] = {model.name: model for model in (TwoRate, ThreeRate, SingleRate)}
+def _family(parent: type) -> list[type[Model]]:
+    return [model for child in parent.__subclasses__() for model in (child, *_family(child))]
+
+
+#: Every model above that has a name, and all their parameters.
+MODELS = {model.name: model for model in _family(Model) if "name" in vars(model)}
+PARAMETERS = {each.name: each for model in MODELS.values() for each in model.declared}
+
+
+def with_errors(names: Iterable[str]) -> list[str]:
+    """The parameters among `names`, each followed by the name of its standard deviation."""
+    parameters = [PARAMETERS[name] for name in names if name in PARAMETERS]
+    return [key for each in parameters for key in (each.name, each.sigma)]

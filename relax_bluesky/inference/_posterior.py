@@ -18,7 +18,6 @@ from scipy.special import ndtri
 from ..physics import Array, Terms
 from ._models import Model
 
-PRIORS = ("log-uniform", "uniform")
 _CELLS = {1: 128, 2: 24, 3: 20}  # per axis, by the number of parameters
 _REACH = 5.0  # a grid covers this many standard deviations each way
 _COARSEST = 1.6  # widest cell, in conditional standard deviations, that still sums accurately

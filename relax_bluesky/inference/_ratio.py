@@ -1,11 +1,13 @@
 """The paper's likelihood: a Gaussian in M = (S00(t) - S+-0(t)) / (S00(0) - S+-0(0)), per batch."""
 
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from math import hypot, sqrt
 
 import numpy as np
 
+from ..caveats import Caveat
 from ..errors import InputError
 from ..physics import Array, Batch, Terms
 from ._posterior import Evidence
@@ -107,20 +109,21 @@ class RatioLikelihood:
     def evidence(self) -> list[tuple[Evidence, float]]:
         return [(mean, 1.0) for mean in self._means.values()]
 
-    def warnings(self, width: float) -> list[str]:
+    def warnings(self, width: float) -> Iterator[Caveat]:
         """What is wrong with this likelihood, for rates known to the relative `width`."""
-        found = []
         signal, variance = self._references / max(self._measured, 1)
         # Z_max is low by 1 / SNR^2, weighting by 1 / sigma_M^2 adds about as much again, and a
         # rate moves by two to three times M's relative error.
-        if signal > 0 and 5 * variance / signal**2 > width:
-            found.append(
+        if signal > 0 and (bias := float(5 * variance / signal**2)) > width:
+            yield Caveat(
+                "ratio-bias",
                 "the ratio likelihood is biased by more than the error bar at this batch length: "
-                "use likelihood counts, or more repetitions"
+                "use likelihood counts, or more repetitions",
+                bias=bias,
             )
         if not self._as_in_paper:
-            found.append(
+            yield Caveat(
+                "ratio-shots",
                 "the ratio likelihood skipped some shots or used some twice, so its errors are "
-                "approximate: use likelihood counts"
+                "approximate: use likelihood counts",
             )
-        return found

@@ -4,16 +4,18 @@ from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 
+from ..caveats import Caveat
 from ._check import Findings
 from ._counts import Contrast
-from ._models import Model
+from ._models import PARAMETERS, Model
 from ._posterior import Posterior
 
 #: A contrast below this cannot give a result in a useful time.
 _USELESS_CONTRAST = 0.02
-ALL_OPTICAL = (
+ALL_OPTICAL = Caveat(
+    "all-optical",
     "all-optical: without a pi pulse, a background or a charge state that changes with the delay "
-    "is not cancelled, and goes into T1"
+    "is not cancelled, and goes into T1",
 )
 _WHERE = {1: "on the 0 <-> +1 transition", -1: "on the 0 <-> -1 transition", 0: "between delays"}
 
@@ -29,61 +31,77 @@ def _is_dark(contrast: Contrast) -> bool:
     return contrast.readouts > 1e6 and contrast.brightness < 1e-5
 
 
-def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[str]:
+def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[Caveat]:
     if any(map(_is_dark, contrasts.values())):
-        yield "no contrast: almost no photons were counted; check the laser, focus and counter"
+        yield Caveat(
+            "no-contrast",
+            "no contrast: almost no photons were counted; check the laser, focus and counter",
+        )
         return
     for transition, contrast in contrasts.items():
         if not contrast.seen:
             advice = "the microwave frequency, power and pi time" if transition else "the focus"
-            yield (
+            yield Caveat(
+                "no-contrast",
                 f"no contrast {_WHERE[transition]} "
                 f"({100 * contrast.value:.1f} +/- {100 * contrast.sigma:.1f} %)"
-                + (f": check {advice}" if is_absent(contrast) else " yet: the result means little")
+                + (f": check {advice}" if is_absent(contrast) else " yet: the result means little"),
+                transition=transition,
+                contrast=contrast.value,
+                sigma=contrast.sigma,
             )
 
 
 def about_posterior(
     posterior: Posterior, model: Model, check: Findings, dead_time: float, modelled: float
-) -> Iterator[str]:
+) -> Iterator[Caveat]:
     names = np.array(model.parameters)
     widths = posterior.sigma / model.scales(posterior.mean)
     loose = names[np.maximum(np.sqrt(check.covariance.diagonal()), widths) > 0.5].tolist()
     if loose or not posterior.resolved:
-        yield (
+        yield Caveat(
+            "undetermined",
             f"these shots cannot determine {', '.join(loose or model.parameters)} in model "
-            f"{model.name}: the prior shapes the result"
+            f"{model.name}: the prior shapes the result",
         )
     for name, side in posterior.at_edge():
-        if (name, side) == ("gamma_dq", "lower"):
-            yield "gamma_dq reaches the prior's lower edge: quote its interval as an upper limit"
+        if side == "lower" and PARAMETERS[name].may_be_zero:
+            text = f"{name} reaches the prior's lower edge: quote its interval as an upper limit"
+            yield Caveat("upper-limit", text)
         else:
-            yield f"the posterior of {name} lies against the prior's {side} edge: widen rate_bounds"
+            advice = "try another model" if PARAMETERS[name].bounds else "widen rate_bounds"
+            text = f"the posterior of {name} lies against the prior's {side} edge: {advice}"
+            yield Caveat("prior-edge", text)
     # Unless it is modelled, relaxation outside the delay shifts a rate by up to 0.7 x rate x time.
     # Beyond 10 % the NV's own photophysics comes in, which no model here has.
-    fastest = model.rates(posterior.mean).max()
+    fastest = float(model.rates(posterior.mean).max())
     neglected = fastest * (dead_time - modelled) > max(1.5 * widths.max(), 0.03)
     if not loose and (neglected or fastest * dead_time > 0.1):
-        yield (
+        yield Caveat(
+            "too-fast",
             "the rates are too fast for the pulse timing: the fastest, times the deshelving wait "
-            f"and the pulses, is {fastest * dead_time:.0%}, which may bias the result"
+            f"and the pulses, is {fastest * dead_time:.0%}, which may bias the result",
+            relaxed=fastest * dead_time,
         )
 
 
-def about_check(check: Findings, left_out: Collection[int], rescaled: bool) -> Iterator[str]:
+def about_check(check: Findings, left_out: Collection[int], rescaled: bool) -> Iterator[Caveat]:
     if check.rival_warning:
         yield check.rival_warning
     if check.changed_at is not None:
-        yield (
-            f"the rates changed during the run, near batch {check.changed_at + 1}: the result is "
-            "an average; analyse the batches before and after it apart"
+        yield Caveat(
+            "rates-changed",
+            "the rates changed during the run, near batch {batch}: the result is "
+            "an average; analyse the batches before and after it apart",
+            batch=check.changed_at + 1,
         )
     if check.noise > 1:
-        yield (
+        yield Caveat(
+            "excess-noise",
             f"excess noise: the counts scatter {check.noise**0.5:.2f} times as much as shot noise "
-            "and the model allow" + ("; the errors are widened to match" if rescaled else "")
+            "and the model allow" + ("; the errors are widened to match" if rescaled else ""),
+            factor=check.noise**0.5,
         )
     for number in sorted(left_out):
-        yield f"batch {number + 1} is an outlier, and " + (
-            "was left out as a bad batch" if rescaled else "the ratio likelihood keeps it"
-        )
+        fate = "was left out as a bad batch" if rescaled else "the ratio likelihood keeps it"
+        yield Caveat("outlier", "batch {batch} is an outlier, and " + fate, batch=number + 1)

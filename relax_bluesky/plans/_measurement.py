@@ -18,7 +18,7 @@ from .. import documents
 from ..agent import Agent
 from ..documents import Recorded, Result
 from ..errors import InstrumentError
-from ..inference import PARAMETERS
+from ..inference import with_errors
 from ..physics import Batch
 from ..quantities import parse_positive, parse_whole
 from ._stubs import Plan, Stream, acquire, compute, is_rehearsal
@@ -123,7 +123,7 @@ def measure_batch(measurement: Measurement, batch: Batch | None = None) -> Plan[
         row | documents.encode_batch(played, counts), lambda: measurement._take_in(recorded)
     )
     estimates = yield from compute(measurement._estimates)
-    names = [key for name in PARAMETERS if name in estimates for key in (name, PARAMETERS[name][0])]
+    names = with_errors(estimates)
     measurement._primary.hints = {"fields": names}
     yield from measurement._primary.record(row | estimates)
     return recorded

@@ -14,7 +14,7 @@ from .. import tables
 from ..devices import Rig
 from ..documents import KEY, PRIMARY, RESULT, Streams, decode_result
 from ..errors import InstrumentError
-from ..inference import PARAMETERS
+from ..inference import with_errors
 from ..tables import FINISHED, SWEEP, RateTable
 from ._following import Resonance
 from ._positioners import connect, position_of
@@ -199,7 +199,7 @@ class Points:
             },
             **self._metadata(),
         }
-        hinted = [key for name in definition["parameters"] for key in (name, PARAMETERS[name][0])]
+        hinted = with_errors(definition["parameters"])
         stream = _TableStream(hinted, tables.UNITS | definition["axes"])
 
         @bpp.run_decorator(md=metadata)

@@ -9,7 +9,7 @@ from ..agent import Agent
 from ..devices import RigConfig
 from ..documents import Recorded, read_start
 from ..errors import InputError
-from ..settings import FIT_SETTINGS
+from ..options import FIT_SETTINGS
 
 #: Keys of a rig file that may change between runs without making it another experiment.
 _RETUNABLE = (

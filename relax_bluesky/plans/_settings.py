@@ -42,5 +42,5 @@ def given_settings(plan: Callable[..., Any], settings: Mapping[str, Any]) -> dic
 
 def guess_from(row: Mapping[str, Any]) -> dict[str, float]:
     """The parameters in a row that are known well enough to steer the next first delays."""
-    known = [(name, sigma) for name, (sigma, _) in PARAMETERS.items() if name in row]
+    known = [(name, each.sigma) for name, each in PARAMETERS.items() if name in row]
     return {name: row[name] for name, sigma in known if row[sigma] < 0.4 * row[name]}

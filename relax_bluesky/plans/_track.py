@@ -1,6 +1,5 @@
 """The plan that follows rates in time."""
 
-import re
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -14,7 +13,7 @@ from .. import documents, tables
 from ..agent import Agent
 from ..documents import Result
 from ..errors import InputError, InstrumentError
-from ..inference import Estimate
+from ..inference import Estimate, renumbered
 from ..inference.changes import ChangeDetector
 from ..quantities import format_time, parse_positive, parse_whole
 from ..tables import RateTable
@@ -205,8 +204,4 @@ class _Series:
 
 def _renumbered(estimate: Estimate, earlier: int) -> Estimate:
     """With its warnings counting batches from the run's first, not from the agent's."""
-    warnings = (
-        re.sub(r"(?<=batch )\d+", lambda number: str(int(number[0]) + earlier), text)
-        for text in estimate.warnings
-    )
-    return replace(estimate, warnings=tuple(warnings))
+    return renumbered(estimate, lambda place: place + earlier)

@@ -6,23 +6,12 @@ import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from ..options import every_option
+
 if TYPE_CHECKING:
     from ..devices import Rig
     from ..store import Store
 
-#: The least and the most of each parameter, when it is given as numbers and not as text.
-_LIMITS: dict[str, tuple[float, float | None]] = {
-    **dict.fromkeys(["precision", "refocus_drop", "retune_drop"], (1e-4, 0.99)),
-    **dict.fromkeys(["max_time", "max_batch_time", "interval"], (1e-3, None)),
-    **dict.fromkeys(["refocus_every", "retune_every", "span"], (1, None)),
-    **dict.fromkeys(["max_batches", "repetitions"], (1, None)),
-    **dict.fromkeys(["guess", "rate_bounds", "delay_bounds", "delays", "spans"], (1e-12, None)),
-    **dict.fromkeys(["overhead", "shot_overhead", "dead_time", "retries", "seed"], (0, None)),
-    "longest": (1e-9, 1e-2),
-    "points": (9, 10_000),
-    "particles": (10, None),
-    "max_shots": (8, None),
-}
 _RESUME = "The run to go on from: the start of its uid, its scan id, or last."
 
 
@@ -35,6 +24,7 @@ def in_queue_server() -> bool:
 def submittable(plan: Callable[..., Any], rig: "Rig", store: "Store") -> Callable[..., Any]:
     """`plan` for a startup script: it uses `rig` unless told otherwise, and `resume` names a run.
 
+    The run is looked up in `store`.
     The queue server refuses an unknown parameter, device or choice, a wrong type, and a number
     out of range. Text such as "5%" is read when the plan starts, before it measures or moves.
     For `between_batches` a client may name any plan of the script whose name ends in _hook.
@@ -67,9 +57,9 @@ def submittable(plan: Callable[..., Any], rig: "Rig", store: "Store") -> Callabl
 
 
 def _described(name: str) -> dict[str, Any]:
-    if name in _LIMITS:
-        least, most = _LIMITS[name]
-        return {"min": least} | ({} if most is None else {"max": most})
+    if option := every_option().get(name):
+        limits = zip(("min", "max"), option.kind.limits, strict=True)
+        return {end: limit for end, limit in limits if limit is not None}
     entries: dict[str, dict[str, Any]] = {
         "rig": {"annotation": "typing.Optional[Rigs]", "devices": {"Rigs": [":^rig"]}},
         "positioners": {

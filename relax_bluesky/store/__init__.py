@@ -5,14 +5,15 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
+from ._journal import read_forwards
 from ._run import StoredRun
 from ._store import Store
 
-__all__ = ["Store", "StoredRun", "open_store"]
+__all__ = ["Store", "StoredRun", "open_store", "read_forwards"]
 
 
 def open_store(location: str | os.PathLike[str] = "runs") -> Store:
-    """The store in a folder, or at a Tiled server's address. Opening it changes nothing.
+    """The store at `location`: a folder, or a Tiled server's address. Opening it changes nothing.
 
     ``store.attach(RE)`` keeps a RunEngine's runs in it, ``store["last"]`` finds one, and
     ``store.broker[-1].table()`` reads it through databroker. A server's API key comes from the

@@ -7,7 +7,17 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..documents import KEY, Recorded, Result, read_batches, read_result, read_start
+from ..caveats import Caveat, encode_warnings
+from ..documents import (
+    KEY,
+    Recorded,
+    Result,
+    read_batches,
+    read_result,
+    read_start,
+    resume_chain,
+    resumed_uid,
+)
 from ..errors import InputError, StoreError
 from ._journal import Entry, is_being_written, read_backwards, read_forwards
 
@@ -55,16 +65,19 @@ class StoredRun(ABC):
 
     def chain(self) -> list["StoredRun"]:
         """The runs that this one resumes, oldest first, and then itself."""
-        chain = [self]
-        while uid := chain[0].start.get(KEY, {}).get("resumes"):
-            try:
-                chain.insert(0, self._find(uid))
-            except InputError:
-                raise StoreError(
-                    f"run {chain[0].uid[:8]} resumes run {uid[:8]}, which is not in the store; "
-                    "copy that run's journal too"
-                ) from None
+        chain = resume_chain(self, self._find_earlier)
+        if uid := resumed_uid(chain[0].start):
+            raise StoreError(
+                f"run {chain[0].uid[:8]} resumes run {uid[:8]}, which is not in the store; "
+                "copy that run's journal too"
+            )
         return chain
+
+    def _find_earlier(self, uid: str) -> "StoredRun | None":
+        try:
+            return self._find(uid)
+        except InputError:
+            return None
 
     def batches(self) -> list[Recorded]:
         """Every batch with its counts, those of the runs that this one resumes included."""
@@ -87,7 +100,8 @@ class StoredRun(ABC):
         For a run of another plan, `stop_reason` is its exit status. For one that cannot be read
         it is "unreadable", and `warnings` says why.
         """
-        row: dict[str, Any] = {"uid": self.uid, "batches": None, "lab_time": None, "warnings": []}
+        row: dict[str, Any] = {"uid": self.uid, "batches": None, "lab_time": None}
+        row |= encode_warnings([])
         start: dict[str, Any] = {}
         try:
             start = self.start
@@ -98,7 +112,8 @@ class StoredRun(ABC):
             else:
                 row["stop_reason"] = (self.stop or {}).get("exit_status", "unfinished")
         except (StoreError, InputError) as error:
-            row |= {"stop_reason": "unreadable", "warnings": [str(error)]}
+            row["stop_reason"] = "unreadable"
+            row |= encode_warnings([Caveat("unreadable", str(error))])
         named = {key: start.get(key) for key in ("scan_id", "time", "plan_name", "sample")}
         ours = start.get(KEY, {})
         return (

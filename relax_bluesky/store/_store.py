@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
+from weakref import WeakKeyDictionary
 
 from ..errors import InputError, StoreError
 from ._journal import JournalWriter, try_writing, uid_of, write_atomically
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
 
 #: The fields by which a document names the one that it belongs to.
 _PARENTS = ("run_start", "descriptor", "resource")
+#: Each RunEngine's subscriptions, by the store's folder.
+_TOKENS: "WeakKeyDictionary[RunEngine, dict[Path, int]]" = WeakKeyDictionary()
 
 
 class Store:
@@ -44,9 +47,10 @@ class Store:
         self.close()
 
     def attach(self, RE: "RunEngine") -> int:
-        """Store every run of a RunEngine, and number them on from the store's last scan id.
+        """Store every run of `RE`, and number them on from the store's last scan id.
 
-        A store that cannot be written is refused here. Returns the subscription's token.
+        A store that cannot be written is refused here. Attaching the same store again, even
+        opened anew, replaces the earlier subscription. Returns the subscription's token.
         """
         try:
             for folder in (self.folder, self.folder / "journal"):
@@ -54,10 +58,17 @@ class Store:
         except OSError as error:
             raise self._unwritable(error) from None
         RE.scan_id_source = self._next_scan_id
-        return RE.subscribe(self)
+        tokens, place = _TOKENS.setdefault(RE, {}), self.folder.resolve()
+        if place in tokens:
+            RE.unsubscribe(tokens[place])
+        tokens[place] = RE.subscribe(self)
+        return tokens[place]
 
     def __call__(self, name: str, document: Mapping[str, Any]) -> None:
-        """Write a document to its run's journal. It is on the disk when this returns."""
+        """Write a `document` of the kind `name` to its run's journal.
+
+        It is on the disk when this returns.
+        """
         if name == "start":
             self._writers[document["uid"]] = JournalWriter(self.folder / "journal", document)
             return
@@ -79,7 +90,10 @@ class Store:
         return self._journals()
 
     def __getitem__(self, key: str | int) -> StoredRun:
-        """A run by the start of its uid, by its scan id (the latest such), or ``"last"``."""
+        """A run by the start of its uid, by its scan id (the latest such), or ``"last"``.
+
+        A negative `key` counts back from the newest, which is -1.
+        """
         return self._pick(key, self.runs())
 
     @property
@@ -129,6 +143,8 @@ class Store:
             raise InputError(f"no run {text!r}: there are no runs in {self.location}")
         if text == "last":
             return runs[-1]
+        if text.startswith("-") and text[1:].isdecimal() and 0 < int(text[1:]) <= len(runs):
+            return runs[int(text)]
         if text.isdecimal():
             for run in reversed(runs):
                 if _scan_id(run) == int(text):

@@ -156,6 +156,6 @@ def main_delays(menu: Menu, frequency: Array, most: int) -> Array:
 def useful_delays(problem: Problem, limits: tuple[float, float], spacing: float) -> Array:
     """Delays a factor `spacing` apart, over all that could be best at the problem's point."""
     rates = problem.model.rates(problem.point)
-    fastest = max([*rates, *problem.point[2:]])
+    fastest = problem.model.fastest_rate(problem.point)
     shortest, longest = np.clip([0.04 / fastest, 2.0 / rates.min()], *limits)
     return np.geomspace(shortest, longest, 1 + int(np.log(longest / shortest) / np.log(spacing)))

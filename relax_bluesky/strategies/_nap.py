@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..errors import InputError
+from ..options import MICROWAVES
 from ..physics import Batch, Shot
-from ..settings import MICROWAVES, PAPER_DELAYS, Settings
+from ..settings import PAPER_DELAYS, Settings
 from ._protocol import parse_protocol, playable
 from ._strategy import Cycle, Knowledge, Strategy
 

@@ -20,7 +20,8 @@ class TwoDelays(Strategy):
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
-        if len(settings.decay.parameters) > 2 or settings.stretch:
+        kinds = [parameter.kind for parameter in settings.decay.declared]
+        if len(kinds) > 2 or "number" in kinds:
             raise InputError(
                 f"strategy {settings.strategy} makes two measurements, which cannot determine "
                 f"{', '.join(settings.decay.parameters)}: use strategy optimal"

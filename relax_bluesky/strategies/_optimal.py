@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from ..options import MICROWAVES
 from ..physics import Array, Shot
-from ..settings import MICROWAVES, PAPER_SIGNALS, Settings
+from ..settings import PAPER_SIGNALS, Settings
 from ._design import Menu, Problem, best_design, descent, main_delays, useful_delays
 from ._rounding import whole_repeats
 from ._strategy import Cycle, Knowledge, Strategy
@@ -83,8 +84,7 @@ class Optimal(Strategy):
         if self.settings.precision is not None and known.located:
             # The goal is the *worst* width: give a parameter time in proportion to its cost, which
             # for a single-quantum rate follows its delay, and more if it lags.
-            if self.settings.model == "two-rate":
-                weights *= 0.25 / known.mean + self.settings.shot_overhead
+            weights *= self.settings.decay.shot_times(known.mean, self.settings.shot_overhead)
             weights *= known.goal_widths**4
         # Even a parameter that is not wanted must be pinned down for the delays to be right.
         return np.maximum(weights / weights.max(), 1e-3 if known.located else 0.05)

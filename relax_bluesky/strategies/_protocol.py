@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from ..errors import InputError
+from ..options import MICROWAVES
 from ..physics import Array, Shot, incidence
-from ..settings import MICROWAVES, PAPER_SIGNALS, Settings
+from ..settings import PAPER_SIGNALS, Settings
 from ._strategy import Cycle, drivable
 
 

@@ -82,7 +82,7 @@ class Knowledge:
     def mean(self) -> Array:
         """The mean parameters. A wide posterior's mean is a fast rate, so its delays are cheap."""
         points = self.estimator.posterior.points
-        is_time = np.array([name == "t1" for name in self.estimator.model.parameters])
+        is_time = np.array([each.kind == "time" for each in self.estimator.model.declared])
         return np.where(is_time, 1 / (1 / points @ self.probability), points @ self.probability)
 
     @cached_property

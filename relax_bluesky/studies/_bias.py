@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..inference import LIKELIHOODS, reciprocal
+from ..inference import reciprocal
 from ..physics import Rates, Readout, Shot, photons_per_shot
 from ._executor import Executor, run_all
 from ._measurement import PAPER, Trial, in_groups, measure, trial_count
@@ -29,7 +29,7 @@ def bias(
     """
     count, samples = trial_count(trials, 60 if full else 16, 2), 10**6 if full else 10**5
     lengths = [r for r in _REPETITIONS if (10**4 if full else 10**5) <= r <= 10**6]
-    cases = [(r, likelihood) for r in lengths for likelihood in LIKELIHOODS[::-1]]
+    cases = [(r, likelihood) for r in lengths for likelihood in ("counts", "ratio")[::-1]]
     tasks = []
     for repetitions, likelihood in cases:
         agent = {**PAPER, "strategy": "nob", "repetitions": repetitions, "likelihood": likelihood}

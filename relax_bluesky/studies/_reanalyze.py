@@ -99,10 +99,10 @@ def _analysed(task: tuple[str, str, dict[str, Any]]) -> Row:
 
 
 def _row(result: Row) -> Row:
-    from ..inference import PARAMETERS
+    from ..inference import with_errors
 
     if "failure" in result:
         return {}
-    values = [key for name in result["parameters"] for key in (name, PARAMETERS[name][0])]
+    values = with_errors(result["parameters"])
     row = {name: result[name] for name in (*values, "batches", "lab_time", "stop_reason")}
     return row | {"warnings": len(result["warnings"])}

@@ -59,7 +59,7 @@ class Report:
 
     def save(self, folder: str | os.PathLike[str] = FOLDER) -> list[Path]:
         """Write STUDY-TABLE.csv for each table, STUDY.json and STUDY.png. Returns their paths."""
-        from ..analysis._saving import replacing
+        from ..analysis import replacing
         from ..analysis.figures import save_figure
 
         folder = Path(folder).expanduser()

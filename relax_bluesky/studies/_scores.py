@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..inference import PARAMETERS
 from ..physics import Rates
 from ._report import Row
 
 
 def truth_of(rates: Rates, parameter: str) -> float:
-    return 1 / (3 * rates.gamma_plus) if parameter == "t1" else getattr(rates, parameter)
+    return PARAMETERS[parameter].truth(rates)
 
 
 def scores(outcome: Row, rates: Rates) -> list[Row]:

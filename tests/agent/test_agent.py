@@ -18,7 +18,8 @@ def test_the_agent_loads_nothing_of_the_bluesky_stack():
 
 @pytest.mark.parametrize("strategy", ["optimal", "nob", "obe"])
 def test_the_same_seed_gives_the_same_run_and_a_replay_the_same_result(strategy):
-    live = Agent(strategy, precision="10%", particles=500, seed=7)
+    cloud = {"particles": 500} if strategy == "obe" else {}
+    live = Agent(strategy, precision="10%", seed=7, **cloud)
     twin = Agent(**json.loads(json.dumps(live.settings)))
     assert run(live, 3e4, 1e4) == run(twin, 3e4, 1e4)
     replay = Agent.for_reanalysis(live.settings)

@@ -31,6 +31,14 @@ def _options(parser, name):
     return found
 
 
+def _members(value):
+    """A class's own members, and those of its bases in this package that are not public."""
+    if not inspect.isclass(value):
+        return {}
+    bases = [base for base in value.__mro__ if base is value or base.__name__ in ("Summary",)]
+    return {name: inner for base in reversed(bases) for name, inner in vars(base).items()}
+
+
 def python_names():
     """Each name's arguments, where keyword-only ones start with a star."""
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
@@ -39,7 +47,7 @@ def python_names():
         for name in re.findall(r"`(\w+)`", names):
             value = getattr(import_module(module), name)
             found[f"{module}.{name}"] = _arguments(value)
-            for member, inner in vars(value).items() if inspect.isclass(value) else ():
+            for member, inner in _members(value).items():
                 offered = inspect.isroutine(inner) or isinstance(inner, property)
                 if offered and not member.startswith(("_", "test_")):
                     arguments = _arguments(inner) if inspect.isfunction(inner) else []

@@ -51,7 +51,7 @@ def _prepare(axes: Axes, which: str, posterior: Posterior, index: int) -> tuple[
     name, values = posterior.parameters[index], posterior.axes[index]
     low, high = posterior.quantiles([-3.8, 3.8])[index].clip(values[0], values[-1])
     low, high = (low, high) if high > low else (values[0], values[-1])
-    unit, size = axis_unit(PARAMETERS[name][1], posterior.mean[index])
+    unit, size = axis_unit(PARAMETERS[name].kind, posterior.mean[index])
     label = series(name)["label"] + (f" ({unit})" if unit else "")
     axes.set(**{f"{which}label": label, f"{which}lim": (low / size, high / size)})
     ticks = 4 if len(posterior.axes) > 2 else 6

@@ -48,8 +48,8 @@ def draw_progress(
 
 def _estimates(means: Axes, widths: Axes, times: np.ndarray, estimates: list[Estimate]) -> None:
     final = estimates[-1].measured
-    kind = PARAMETERS[next(iter(final))][1]
-    drawn = {name: pair for name, pair in final.items() if PARAMETERS[name][1] == kind}
+    kind = PARAMETERS[next(iter(final))].kind
+    drawn = {name: pair for name, pair in final.items() if PARAMETERS[name].kind == kind}
     unit, size = axis_unit(kind, [mean for mean, _ in drawn.values()])
     for name in final:
         style = series(name) | {"markersize": 2.2}
@@ -64,7 +64,8 @@ def _estimates(means: Axes, widths: Axes, times: np.ndarray, estimates: list[Est
     ends = np.array([estimates[-1].interval_95[name] for name in drawn]) / size
     means.set_ylim(ends.min() / 3, ends.max() * 3)
     log_axis(means, "y")
-    means.set_ylabel(f"{'rate' if kind == 'rate' else series('t1')['label']} ({unit})")
+    what = "rate" if kind == "rate" else series(next(iter(drawn)))["label"]
+    means.set_ylabel(f"{what} ({unit})" if unit else what)
     widths.set_ylabel("relative width (%)")
 
 

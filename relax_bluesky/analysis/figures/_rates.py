@@ -25,7 +25,7 @@ def plot_rates(table: RateTable) -> Figure:
     cells = np.prod([len(set(_column(table, name))) for name in varied])
     if len(varied) == 2 and len(places) == cells == len(table.rows):
         return _map(table, *varied)
-    kinds = list(dict.fromkeys(PARAMETERS[name][1] for name in table.parameters)) or ["rate"]
+    kinds = list(dict.fromkeys(PARAMETERS[name].kind for name in table.parameters)) or ["rate"]
     with styled_figure(3.6 if table.plan == SWEEP else 5.5, 1.0 + 1.8 * len(kinds)) as figure:
         panels = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
         if table.plan != SWEEP:
@@ -67,7 +67,7 @@ def _positions(table: RateTable, name: str) -> tuple[NDArray[np.float64], str]:
 
 
 def _curves(axes: Axes, table: RateTable, x: NDArray[np.float64], kind: str) -> None:
-    names = [name for name in table.parameters if PARAMETERS[name][1] == kind]
+    names = [name for name in table.parameters if PARAMETERS[name].kind == kind]
     values = np.array([_column(table, name) for name in names])
     if not np.isfinite(values).any():
         note(axes, "nothing has been measured")
@@ -75,7 +75,7 @@ def _curves(axes: Axes, table: RateTable, x: NDArray[np.float64], kind: str) -> 
     unit, size = axis_unit(kind, values)
     doubtful = np.array([bool(row["warnings"]) for row in table.rows])
     for name, y in zip(names, values / size, strict=True):
-        sigma, look = _column(table, PARAMETERS[name][0]) / size, series(name)
+        sigma, look = _column(table, PARAMETERS[name].sigma) / size, series(name)
         errors = [np.minimum(sigma, 0.9 * y), sigma]  # a log axis cannot reach zero
         axes.errorbar(x, y, errors, linewidth=0.5, elinewidth=0.9, **look)
         open_marks = look | {"label": None, "markerfacecolor": "white", "zorder": 3}
@@ -103,7 +103,7 @@ def _map(table: RateTable, across: str, up: str) -> Figure:
     with styled_figure(3.4 * len(table.parameters), 2.9) as figure:
         panels = figure.subplots(1, len(table.parameters), squeeze=False)[0]
         for axes, name in zip(panels, table.parameters, strict=True):
-            unit, size = axis_unit(PARAMETERS[name][1], _column(table, name))
+            unit, size = axis_unit(PARAMETERS[name].kind, _column(table, name))
             image = np.full((len(ys), len(xs)), np.nan)
             image[row, column] = _column(table, name) / size
             found = image[np.isfinite(image)]
@@ -111,7 +111,7 @@ def _map(table: RateTable, across: str, up: str) -> Figure:
             mesh = axes.pcolormesh(xs, ys, image, norm=LogNorm() if wide else None)
             if found.size and not wide:  # or the colours would make a pattern of mere noise
                 middle = np.median(found)
-                reach = 5 * np.nanmedian(_column(table, PARAMETERS[name][0])) / size
+                reach = 5 * np.nanmedian(_column(table, PARAMETERS[name].sigma)) / size
                 mesh.set_clim(
                     max(min(found.min(), middle - reach), 0), max(found.max(), middle + reach)
                 )

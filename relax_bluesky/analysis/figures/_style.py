@@ -16,19 +16,13 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
+from ...inference import MODELS, PARAMETERS
 from .._saving import replacing
 
 #: Okabe and Ito's palette. Series also differ in marker, so that they survive a grey print.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 
-_PARAMETERS = {
-    "gamma_plus": (r"$\Gamma_+$", 0),
-    "gamma_minus": (r"$\Gamma_-$", 1),
-    "gamma_dq": (r"$\Gamma_\mathrm{dq}$", 2),
-    "t1": ("$T_1$", 0),
-    "stretch": (r"$\beta$", 3),
-}
 _UNITS = {
     "time": (("ns", 1e-9), ("\u00b5s", 1e-6), ("ms", 1e-3), ("s", 1.0)),
     "lab time": (("s", 1.0), ("min", 60.0), ("h", 3600.0)),
@@ -87,8 +81,9 @@ def style() -> Any:
 
 def series(parameter: str) -> dict[str, Any]:
     """The label, colour and marker that a parameter has in every figure, as `plot` takes them."""
-    label, index = _PARAMETERS[parameter]
-    return {"label": label, "color": PALETTE[index], "marker": MARKERS[index]}
+    declared = PARAMETERS[parameter]
+    index = next(m.declared.index(declared) for m in MODELS.values() if declared in m.declared)
+    return {"label": declared.label, "color": PALETTE[index], "marker": MARKERS[index]}
 
 
 def signal_label(signal: str) -> str:

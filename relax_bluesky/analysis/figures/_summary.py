@@ -66,10 +66,10 @@ def _draw_run(figure: Figure, analysis: Analysis) -> None:
 
 
 def _headline(analysis: Analysis) -> str:
-    if any(text.startswith("T1 is not determined") for text in analysis.estimate.warnings):
+    if "no-t1" in analysis.estimate.warning_codes:
         return "$T_1$ is not determined"
     parts = [
-        f"{series(name)['label']} = {format_measured(mean, sigma, PARAMETERS[name][1])}"
+        f"{series(name)['label']} = {format_measured(mean, sigma, PARAMETERS[name].kind)}"
         for name, (mean, sigma) in analysis.estimate.measured.items()
     ]
     text = "      ".join(parts) if analysis.batches != 0 else ""

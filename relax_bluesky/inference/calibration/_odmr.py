@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...caveats import Caveat
 from ...physics import Array
 from ...quantities import format_measured
 from ._scan import SIGNIFICANT, Fit, Scan, Solution, flat_residuals, misfit_notes, solve
@@ -169,7 +170,9 @@ def fit_odmr(scan: Scan) -> OdmrFit:
     if problem:
         return OdmrFit(scan=scan, curve=curve, problem=problem)
     if not whole.all():
-        warnings.append("a dip that is cut off by the end of the scan is left out")
+        warnings.append(
+            Caveat("cut-off", "a dip that is cut off by the end of the scan is left out")
+        )
     level = abs(solution.values[0])
     return OdmrFit(
         scan=scan,

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
+from ...caveats import Caveat, encode_warnings
 from ...errors import InputError
 from ...physics import Array
 
@@ -146,7 +147,7 @@ def flat_residuals(scan: Scan) -> Array:
     return (scan.y - np.median(scan.y)) / scan.errors
 
 
-def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | None, list[str]]:
+def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | None, list[Caveat]]:
     """A problem if the curve misses a feature of this `size`; a warning if it only fits badly."""
     freedom = max(len(scan.x) - len(solution.values), 1)
     expected = 1.0 if scan.known else 2.0  # the roughness is itself uncertain
@@ -154,8 +155,11 @@ def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | Non
         return None, []
     if np.sqrt(solution.noise - 1) * np.median(scan.errors) > 0.2 * size:
         return "the fitted curve does not describe the data", []
-    times = f"{np.sqrt(solution.noise):.1f} times"
-    return None, [f"the points scatter {times} as much as their noise; the errors allow for that"]
+    factor = float(np.sqrt(solution.noise))
+    text = (
+        f"the points scatter {factor:.1f} times as much as their noise; the errors allow for that"
+    )
+    return None, [Caveat("excess-noise", text, factor=factor)]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -165,7 +169,7 @@ class Fit:
     scan: Scan = field(repr=False)
     curve: Callable[[Array], Array] | None = field(default=None, repr=False)
     problem: str | None = None
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
 
     @property
     def good(self) -> bool:
@@ -175,7 +179,7 @@ class Fit:
         """The values and the verdict, as JSON would hold them."""
         values = {each.name: getattr(self, each.name) for each in fields(self) if each.repr}
         plain = {name: list(v) if isinstance(v, tuple) else v for name, v in values.items()}
-        return {"good": self.good, **plain}
+        return {"good": self.good, **plain, **encode_warnings(self.warnings)}
 
     def _lines(self) -> list[str]:
         raise NotImplementedError

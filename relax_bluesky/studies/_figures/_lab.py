@@ -14,7 +14,7 @@ from ._parts import GUIDE, column, look, look_of, where
 
 def coverage(figure: Figure, report: Report) -> None:
     scatter, quantiles, shares = figure.subplots(1, 3, width_ratios=[3, 3, 2])
-    kind = PARAMETERS[report.tables["summary"][0]["parameter"]][1]
+    kind = PARAMETERS[report.tables["summary"][0]["parameter"]].kind
     unit, size = axis_unit(kind, column(report.tables["trials"], "truth"))
     levels = np.array([68, 95])
     for index, (drift, label) in enumerate(((False, "steady"), (True, "heavy drift"))):
@@ -77,16 +77,18 @@ def forecast(figure: Figure, report: Report) -> None:
 def reanalyze(figure: Figure, report: Report) -> None:
     rows = report.tables["runs"]
     kinds: dict[str, list[str]] = {}
-    for name, (_, kind) in PARAMETERS.items():
+    for name, parameter in PARAMETERS.items():
         if any(name in row for row in rows):
-            kinds.setdefault(kind, []).append(name)
+            kinds.setdefault(parameter.kind, []).append(name)
     panels = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
     places, warned = np.arange(len(rows)), column(rows, "warnings") > 0
     for axes, (kind, names) in zip(panels, kinds.items(), strict=True):
         unit, size = axis_unit(kind, [column(rows, name) for name in names])
         for name in names:
             values, style = column(rows, name) / size, series(name)
-            axes.errorbar(places, values, column(rows, PARAMETERS[name][0]) / size, ls="", **style)
+            axes.errorbar(
+                places, values, column(rows, PARAMETERS[name].sigma) / size, ls="", **style
+            )
             hollow = style | {"label": None, "markerfacecolor": "white", "zorder": 3}
             axes.plot(places[warned], values[warned], linestyle="", **hollow)
         axes.set_ylabel(f"{kind} ({unit})" if unit else "stretch exponent")

@@ -1,0 +1,32 @@
+"""Every option, declared once. Checks, signatures, docstrings, flags and limits are made from it.
+
+Nothing here imports NumPy, so that ``--help`` is quick.
+"""
+
+from ._declared import (
+    FIT_SETTINGS,
+    MICROWAVES,
+    PAPER_PROTOCOL,
+    TIMING_SETTINGS,
+    AgentOptions,
+    LimitOptions,
+    RetryOptions,
+    UpkeepOptions,
+)
+from ._option import Option, Options, every_option
+from ._signature import spelled_out
+
+__all__ = [
+    "FIT_SETTINGS",
+    "MICROWAVES",
+    "PAPER_PROTOCOL",
+    "TIMING_SETTINGS",
+    "AgentOptions",
+    "LimitOptions",
+    "Option",
+    "Options",
+    "RetryOptions",
+    "UpkeepOptions",
+    "every_option",
+    "spelled_out",
+]

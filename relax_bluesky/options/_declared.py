@@ -1,0 +1,188 @@
+"""The tables of options. One line here gives the agent, the plans, the flags and the queue one."""
+
+from typing import Any
+
+from ._option import (
+    BY_PARAMETER,
+    FLAG,
+    FRACTION,
+    PARAMETER,
+    TEXT,
+    Options,
+    bounds,
+    choice,
+    option,
+    quantity,
+    several,
+    whole,
+)
+
+#: The transitions that each batch may drive, for each kind of microwave set-up.
+MICROWAVES: dict[str, tuple[tuple[int, ...], ...]] = {
+    "both": ((1, -1),),
+    "alternating": ((1,), (-1,)),
+    "plus": ((1,),),
+    "minus": ((-1,),),
+    "none": ((),),
+}
+PAPER_PROTOCOL = "+0,00;-0,00"
+_CLOUDS = ("obe", "optbayesexpt")
+_RIGS_OWN = {"from_rig": True, "has_flag": False}
+_WAIT, _DURATION = quantity("time", 0), quantity("time", 1e-3)
+
+
+class AgentOptions(Options):
+    """The settings of an agent."""
+
+    strategy: str = option(
+        choice("optimal", "nob", "obe", "nap", "optbayesexpt"), "optimal", "How shots are chosen."
+    )
+    model: str = option(
+        choice("two-rate", "three-rate", "single-rate"), "two-rate", "The decay to fit.", fit=True
+    )
+    likelihood: str = option(
+        choice("counts", "ratio"),
+        "counts",
+        "Short batches bias ratio, the paper's estimator. With it, strategy optimal becomes nob.",
+        fit=True,
+    )
+    prior: str = option(
+        choice("log-uniform", "uniform"), "log-uniform", "The paper's is uniform.", fit=True
+    )
+    rate_bounds: tuple[float, float] | None = option(
+        bounds("rate"),
+        None,
+        "The prior's limits: by default 3/s and 1e6/s, or for uniform the paper's 55/s and 1e5/s.",
+        fit=True,
+    )
+    delay_bounds: tuple[float, float] | None = option(
+        bounds("time"),
+        None,
+        "The shortest and longest delay besides zero: by default, all that suit the prior.",
+    )
+    overhead: float = option(_WAIT, "1s", "The time lost per batch.", **_RIGS_OWN)
+    shot_overhead: float = option(
+        _WAIT, "4us", "The time that a shot takes besides its delay.", **_RIGS_OWN
+    )
+    dead_time: float = option(
+        _WAIT,
+        "1us",
+        "The part of shot_overhead in which the spin relaxes: deshelving wait and pulses.",
+        fit=True,
+        **_RIGS_OWN,
+    )
+    deshelving: float = option(
+        _WAIT,
+        "0s",
+        "From the light to the middle of the first pulse. The counts likelihood corrects for it.",
+        fit=True,
+        **_RIGS_OWN,
+    )
+    delay_offset: float = option(
+        _WAIT,
+        "0s",
+        "Between the middles of the two pulses at zero delay. It is corrected for too.",
+        fit=True,
+        **_RIGS_OWN,
+    )
+    max_batch_time: float = option(
+        _DURATION, "5min", "The longest batch, when the agent chooses the repetitions."
+    )
+    repetitions: int | None = option(
+        whole(1), None, "A fixed number of cycles in each batch, as in the paper."
+    )
+    max_shots: int = option(
+        whole(8), 200, "The most shots in one cycle, repeats included.", **_RIGS_OWN
+    )
+    microwaves: str = option(
+        choice(*MICROWAVES),
+        "both",
+        "The transitions to drive, if fewer than the rig can. With none it is all-optical.",
+        from_rig=True,
+    )
+    precision: float | None = option(
+        FRACTION, None, "The relative standard deviation to reach in each target, such as 5%."
+    )
+    target: str | None = option(PARAMETER, None, "The one parameter to aim at; by default, all.")
+    guess: dict[str, Any] | None = option(
+        BY_PARAMETER,
+        None,
+        "Likely values by parameter. They steer the first delays and never enter the estimate.",
+        strategies=("optimal", "nob", *_CLOUDS),
+    )
+    stretch: bool = option(FLAG, False, "With single-rate, fit a stretch exponent too.", fit=True)
+    signals: str = option(
+        choice("all", "paper"), "all", "The paper's are 00, +0 and -0.", strategies=("optimal",)
+    )
+    check: bool = option(
+        FLAG,
+        True,
+        "Spend 5% more time, on shots that would expose a wrong model.",
+        strategies=("optimal",),
+    )
+    protocol: str = option(
+        TEXT,
+        PAPER_PROTOCOL,
+        "Two pairs of signals, such as ++,+0;--,-0.",
+        strategies=("nob", "nap", *_CLOUDS),
+    )
+    delays: tuple[float, ...] | None = option(
+        several("time"),
+        None,
+        "The sweep: by default 20 delays, log-spaced over delay_bounds or from 3 us to 5.5 ms.",
+        strategies=("nap",),
+    )
+    particles: int = option(whole(10), 100_000, "The size of the cloud.", strategies=_CLOUDS)
+    seed: int = option(whole(0), 0, "Seeds the random numbers.")
+
+
+class LimitOptions(Options):
+    """When a plan stops short of the precision."""
+
+    max_time: float | None = option(_DURATION, None, "The most lab time to take, such as 2h.")
+    max_batches: int | None = option(whole(1), None, "The most batches to take.")
+
+
+class UpkeepOptions(Options):
+    """When a plan calibrates between batches."""
+
+    refocus_every: float | None = option(
+        quantity("time", 1), None, "The lab time between refocusings, such as 20min."
+    )
+    refocus_drop: float | None = option(
+        FRACTION, None, "Refocus when the brightness has fallen by this much, such as 15%."
+    )
+    retune_every: float | None = option(
+        quantity("time", 1), None, "The lab time between ODMR and Rabi calibrations."
+    )
+    retune_drop: float | None = option(
+        FRACTION, None, "Retune when the contrast has fallen by this much, such as 25%."
+    )
+
+
+class TrackOptions(Options):
+    """How a track is cut into segments."""
+
+    interval: float | None = option(_DURATION, None, "The longest segment, such as 30min.")
+
+
+class ScanOptions(Options):
+    """The size of a calibration's scan."""
+
+    points: int | None = option(whole(9, 10_000), None, "The points in a scan.")
+    span: float | None = option(quantity("frequency", 1), None, "An ODMR scan's full width.")
+    longest: float | None = option(quantity("time", 1e-9, 1e-2), None, "The longest Rabi pulse.")
+
+
+class RetryOptions(Options):
+    """What a plan does about a fault."""
+
+    retries: int = option(whole(0), 2, "How many more times to try after an instrument fault.")
+
+
+#: The settings that bear on the estimate, and those of them that describe a shot's timing.
+#: In a reanalysis they have no defaults, but the run's own values.
+FIT_SETTINGS = {
+    name: entry._replace(default=None) for name, entry in AgentOptions.declared.items() if entry.fit
+}
+TIMING_SETTINGS = tuple(name for name, entry in FIT_SETTINGS.items() if entry.from_rig)

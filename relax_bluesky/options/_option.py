@@ -1,0 +1,174 @@
+"""What an option is, and the kinds of value that one can take."""
+
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from ..errors import InputError
+from ..quantities import parse_choice, parse_positive, parse_whole
+
+
+class Kind(NamedTuple):
+    """A kind of value."""
+
+    #: From what a user gave, and the option's `name`, to an SI value; or raises InputError.
+    parse: Callable[..., Any]
+    #: What a signature says that it takes.
+    annotation: Any
+    #: What stands for it in ``--help``.
+    metavar: str
+    #: The least and the most that a plain number may be, for a queue to check.
+    limits: tuple[float | None, float | None] = (None, None)
+    choices: tuple[str, ...] = ()
+
+
+class Option(NamedTuple):
+    """One option. With a `default` of None it may be left out."""
+
+    kind: Kind
+    default: Any
+    help: str
+    #: The strategies that it applies to; empty for all.
+    strategies: tuple[str, ...] = ()
+    #: Whether it bears on the estimate, and so carries over into a reanalysis.
+    fit: bool = False
+    #: Whether a rig knows its value, so that a plan needs no default.
+    from_rig: bool = False
+    has_flag: bool = True
+
+    def applies_to(self, strategy: str) -> bool:
+        return not self.strategies or strategy in self.strategies
+
+    @property
+    def description(self) -> str:
+        """The help, with the strategies, choices and default that it leaves unsaid."""
+        parts = [self.help]
+        if self.strategies:
+            parts.append(f"For {_listed(self.strategies, 'and')}.")
+        if self.kind.choices:
+            parts.append(f"One of {_listed(self.kind.choices, 'or')}.")
+        if self.default is not None:
+            default = f"the rig's, or else {self.default}" if self.from_rig else self.default
+            parts.append(f"Default: {default}.")
+        return " ".join(parts)
+
+
+def option(kind: Kind, default: Any, help: str, **more: Any) -> Any:
+    """Declare an `Option` in a table of `Options`, where the attribute's type is its value's."""
+    return Option(kind, default, help, **more)
+
+
+class Options:
+    """A table of options. An instance holds their values, checked and in SI units."""
+
+    declared: ClassVar[dict[str, Option]] = {}
+
+    def __init_subclass__(cls) -> None:
+        own = {name: entry for name, entry in vars(cls).items() if isinstance(entry, Option)}
+        cls.declared = cls.declared | own
+
+    def __init__(self, **given: Any) -> None:
+        for name in given.keys() - self.declared.keys():
+            raise TypeError(f"there is no option {name!r}; choose from {', '.join(self.declared)}")
+        for name, entry in self.declared.items():
+            value = given.get(name, entry.default)
+            left_out = value is None and entry.default is None
+            setattr(self, name, None if left_out else entry.kind.parse(value, name=name))
+
+    @classmethod
+    def among(cls, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Those of the `settings` that are in this table, and are not None."""
+        return {name: settings[name] for name in cls.declared if settings.get(name) is not None}
+
+    def as_dict(self) -> dict[str, Any]:
+        """The values, as JSON would hold them."""
+        return {name: _as_json(getattr(self, name)) for name in self.declared}
+
+
+def every_option() -> dict[str, Option]:
+    """The options of all the tables, by name."""
+    return {n: entry for table in Options.__subclasses__() for n, entry in table.declared.items()}
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return dict(value)
+    return list(value) if isinstance(value, tuple) else value
+
+
+def _listed(words: Collection[str], conjunction: str) -> str:
+    *others, last = words
+    return f"{', '.join(others)} {conjunction} {last}" if others else last
+
+
+def choice(*choices: str) -> Kind:
+    """One of some names."""
+    literal: Any = Literal
+    return Kind(partial(parse_choice, choices=choices), literal[choices], "NAME", choices=choices)
+
+
+def quantity(kind: str, least: float, most: float | None = None) -> Kind:
+    """A time, rate or frequency above zero; or zero too, if that is the `least`."""
+    parse = partial(parse_positive, kind=kind, or_zero=least == 0)
+    return Kind(parse, float | str, kind.upper(), (least, most))
+
+
+def whole(least: int, most: int | None = None) -> Kind:
+    """A whole number."""
+    return Kind(partial(parse_whole, minimum=least), int, "N", (least, most))
+
+
+def several(kind: str) -> Kind:
+    """A list of quantities."""
+    return Kind(partial(_several, kind=kind), list[float | str], f"{kind.upper()},...", _POSITIVE)
+
+
+def bounds(kind: str) -> Kind:
+    """A lower and a higher quantity."""
+    return Kind(partial(_bounds, kind=kind), list[float | str], "LOW,HIGH", _POSITIVE)
+
+
+def _several(values: Any, kind: str, name: str) -> tuple[float, ...]:
+    if isinstance(values, str) or not hasattr(values, "__len__") or not len(values):
+        raise InputError(f"{name} must be a list of {kind}s, not {values!r}")
+    return tuple(parse_positive(value, kind, name) for value in values)
+
+
+def _bounds(values: Any, kind: str, name: str) -> tuple[float, ...]:
+    ends = _several(values, kind, name)
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"{name} must be a lower and then a higher {kind}, not {values!r}")
+    return ends
+
+
+def _fraction(value: Any, name: str) -> float:
+    fraction = parse_positive(value, "fraction", name)
+    if fraction >= 1:
+        raise InputError(f"{name} is a fraction, such as 0.05 or '5%', not {value!r}")
+    return fraction
+
+
+def _flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise InputError(f"{name} must be true or false, not {value!r}")
+    return bool(value)
+
+
+def _by_parameter(values: Any, name: str) -> dict[str, Any]:
+    if not isinstance(values, Mapping):
+        raise InputError(f"{name} must map parameters to values, not {values!r}")
+    return dict(values)
+
+
+def _unchecked(value: Any, name: str) -> Any:
+    return value
+
+
+_POSITIVE = (1e-12, None)
+FRACTION = Kind(_fraction, float | str, "PERCENT", (1e-4, 0.99))
+FLAG = Kind(_flag, bool, "")
+#: Text that whoever uses it checks.
+TEXT = Kind(_unchecked, str, "TEXT")
+#: These two are checked against the model, once that is known.
+PARAMETER = Kind(_unchecked, str, "PARAMETER")
+BY_PARAMETER = Kind(_by_parameter, dict[str, float | str], "NAME=VALUE,...", _POSITIVE)
