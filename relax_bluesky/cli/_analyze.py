@@ -4,7 +4,8 @@ import argparse
 from typing import TYPE_CHECKING, Any
 
 from ..options import FIT_SETTINGS
-from ._display import extent, print_json
+from ..quantities import format_time
+from ._display import batches_text, ending_text, print_json
 from ._file_options import add_file_options
 from ._flags import add_flags, given_flags
 
@@ -61,5 +62,10 @@ def _provenance(analysis: "Analysis") -> list[str]:
         assert analysis.curve is not None
         what = f"{analysis.curve.label}, {len(analysis.curve.delays)} points"
         return [f"from        = {analysis.source}: {what}"]
+    amount = batches_text(analysis)
+    if analysis.lab_time is not None:
+        amount += f" in {format_time(analysis.lab_time)}"
+    if analysis.stop_reason:
+        amount += f"; the run {ending_text(analysis)}"
     used = "{model}, {likelihood} likelihood, {prior} prior".format(**analysis.agent.settings)
-    return [f"model       = {used}", f"from        = {analysis.source}: {extent(analysis)}"]
+    return [f"model       = {used}", f"from        = {analysis.source}: {amount}"]

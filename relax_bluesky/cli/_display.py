@@ -29,20 +29,21 @@ def print_json(value: Any) -> None:
     print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
 
 
-def extent(result: "Summary") -> str:
-    """How long it measured and why it stopped, in words."""
-    text = f"{result.batches} batch{'es' * (result.batches != 1)}"
-    if result.lab_time is not None:
-        text = f"{format_time(result.lab_time)} in {text}"
-    if result.stop_reason in _STOP_REASONS:
-        return f"{text}; stopped because {_STOP_REASONS[result.stop_reason]}"
-    return f"{text}; the run is {result.stop_reason}" if result.stop_reason else text
+def batches_text(result: "Summary") -> str:
+    return f"{result.batches} batch{'es' * (result.batches != 1)}"
+
+
+def ending_text(result: "Summary") -> str:
+    """What became of the run, to follow the words "the run"."""
+    why = _STOP_REASONS.get(str(result.stop_reason))
+    return f"stopped because {why}" if why else f"is {result.stop_reason}"
 
 
 def print_result(result: "Result", where: str | None = None) -> None:
     """Print the rates with their errors and warnings, the lab time, and where the run is."""
     print(result.estimate)
-    print(f"lab time    = {extent(result)}")
+    ending = "the run " * (result.stop_reason not in _STOP_REASONS) + ending_text(result)
+    print(f"lab time    = {format_time(result.lab_time)} in {batches_text(result)}; {ending}")
     if where:
         print(where)
 

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 
@@ -215,7 +215,7 @@ class Timed(Model):
         return [replace(rival, terms=with_timing(rival.terms, *self._timing)) for rival in rivals]
 
 
-def _family(parent: type) -> list[type[Model]]:
+def _family(parent: Any) -> list[type[Model]]:
     return [model for child in parent.__subclasses__() for model in (child, *_family(child))]
 
 

@@ -172,6 +172,7 @@ class ScanOptions(Options):
     points: int | None = option(whole(9, 10_000), None, "The points in a scan.")
     span: float | None = option(quantity("frequency", 1), None, "An ODMR scan's full width.")
     longest: float | None = option(quantity("time", 1e-9, 1e-2), None, "The longest Rabi pulse.")
+    spans: tuple[float, ...] | None = option(several("length"), None, "Each focus scan's width.")
 
 
 class RetryOptions(Options):
