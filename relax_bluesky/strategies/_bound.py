@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..inference import MODELS, TwoRate
-from ..physics import Rates, Readout, Shot, photons_per_shot
+from ..physics import Array, Rates, Readout, Shot, photons_per_shot
 from ..quantities import parse_choice, parse_positive
 from ..settings import PAPER_SIGNALS
-from ._design import Problem, best_design, main_delays, useful_delays
+from ._candidates import Candidates, Problem
+from ._design import Design, best_design
+from ._rounding import main_delays
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,10 @@ def cramer_rao_bound(
     shot_overhead: float | str = 4e-6,
     signals: str = "all",
 ) -> Bound:
-    """The best that any drift-proof cycle can do at known rates; three of them if `gamma_dq` > 0.
+    """The best that any drift-proof cycle can do at known `rates`; three if `gamma_dq` > 0.
+
+    The `readout` is the paper's by default, and a shot takes `shot_overhead` besides its delay.
+    `signals` is all, or paper for 00, +0 and -0 alone.
 
     >>> round(cramer_rao_bound(Rates("3/ms", "1/ms")).time_to("7%"), -2)
     14200.0
@@ -53,14 +58,15 @@ def cramer_rao_bound(
         tuple(size * q for q in (plus, minus, plus**2, minus**2, plus * minus, 1.0)),
     )
     weights = np.ones(len(model.parameters))
-    delays = useful_delays(problem, (0.0, np.inf), 1.1)
-    for last in (False, True):
-        menu = problem.menu(delays)
-        shots = [Shot.of(names[s], t) for s, t in zip(menu.signals, menu.delays, strict=True)]
+
+    def best_at(delays: Array) -> tuple[list[Shot], Candidates, Design]:
+        found = problem.candidates(delays)
+        shots = [Shot.of(names[s], t) for s, t in zip(found.signals, found.delays, strict=True)]
         # A shot's information falls with its variance: count it as that much slower.
-        menu = replace(menu, seconds=menu.seconds * photons_per_shot(shots, rates, readout))
-        best = best_design(menu, weights, 600)
-        if not last:
-            delays = main_delays(menu, best.frequency, len(weights) + 2)
-    shares = zip(shots, (best.frequency * menu.seconds).tolist(), strict=True)
-    return Bound(best.cost, {s: f for s, f in shares if f > 1e-3})
+        found = replace(found, seconds=found.seconds * photons_per_shot(shots, rates, readout))
+        return shots, found, best_design(found, weights, 600)
+
+    _, many, spread = best_at(problem.useful_delays((0.0, np.inf), 1.1))
+    shots, few, best = best_at(main_delays(many, spread.per_second, len(weights) + 2))
+    shares = zip(shots, (best.per_second * few.seconds).tolist(), strict=True)
+    return Bound(best.cost, {shot: share for shot, share in shares if share > 1e-3})

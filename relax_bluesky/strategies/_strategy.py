@@ -100,7 +100,7 @@ class Knowledge:
 
 
 class Strategy(ABC):
-    """Chooses the next batch. Add one by writing `design` and listing it in `STRATEGIES`."""
+    """Chooses the next batch for an agent with these `settings`. A subclass writes `design`."""
 
     #: False while a lack of contrast may only mean that the delays have been too short.
     has_looked_everywhere = True
@@ -114,16 +114,20 @@ class Strategy(ABC):
 
     @abstractmethod
     def design(self, known: Knowledge) -> Sequence[Cycle]:
-        """The cycles to play in turn: more than one only if the microwaves are retuned.
+        """The cycles to play in turn, for what is `known`: several if the microwaves are retuned.
 
         Where there are several, equal repetitions of each must give the wanted mix.
         """
 
     def aim(self, known: Knowledge) -> Array:
-        """Positive numbers that `design` depends on. It is called again when they have moved."""
+        """Positive numbers in what is `known` that `design` depends on.
+
+        It is called again when they have moved.
+        """
         return known.mean
 
     def suggest(self, known: Knowledge) -> Batch:
+        """The next batch, for what is `known`."""
         batches = len(known.estimator.history)
         if not self._cycles or (
             (batches - self._turn) % len(self._cycles) == 0 and self._outdated(known)

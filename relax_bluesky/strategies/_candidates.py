@@ -1,0 +1,104 @@
+"""The shots that a design may choose from, and the Fisher information that they give.
+
+Baselines and amplitudes are unknowns beside the rates, exactly as in the counts likelihood, so
+every design is drift-proof. If shot s is played n_s times a second, the information per second is
+
+    I = sum over s of n_s g_s g_s^T
+
+where g_s is the gradient of the shot's counts, less its mean over the shots that share a baseline.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..inference import Model
+from ..physics import OPTICAL, Array, Shot, incidence
+from ._strategy import drivable
+
+#: Typical amplitudes over K, for a pulse error of 5 %. The best design barely depends on them.
+TYPICAL_AMPLITUDES = (0.95, 0.95, 0.9025, 0.9025, 0.9025, 1.0)
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """Each array has one entry, or one row, for each shot."""
+
+    signals: Array  # index into the problem's signals
+    delays: Array
+    turns: Array  # which of the cycles that are played in turn it belongs to
+    seconds: Array
+    #: The columns are the model's parameters, then the amplitudes, and last the rival.
+    gradients: Array
+    baselines: Array  # [baseline, shot]: 1 where the shot has that baseline
+    parameters: int
+
+    def fisher_information(self, per_second: Array) -> tuple[Array, Array]:
+        """I and g, as defined above. `per_second` may hold several designs."""
+        weights = self.baselines * per_second
+        means = (weights @ self.gradients) / (weights.sum(axis=-1, keepdims=True) + 1e-300)
+        net_gradients = self.gradients - self.baselines.T @ means
+        information = (net_gradients.mT * per_second) @ net_gradients
+        # Amplitudes that no shot shows must not make it singular.
+        diagonal = np.einsum("...pp->...p", information)
+        diagonal += 1e-10 * diagonal.max() + 1e-200
+        return information, net_gradients
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is fixed while the delays and repeats vary."""
+
+    model: Model
+    point: Array
+    signals: Sequence[str]
+    turns: Sequence[Sequence[int]]
+    shot_overhead: float
+    amplitudes: tuple[float, ...] = TYPICAL_AMPLITUDES
+
+    def useful_delays(self, limits: tuple[float, float], spacing: float) -> Array:
+        """Delays a factor `spacing` apart, over all that could be best within `limits`."""
+        fastest = self.model.fastest_rate(self.point)
+        slowest = self.model.rates(self.point).min()
+        shortest, longest = np.clip([0.04 / fastest, 2.0 / slowest], *limits)
+        count = 1 + int(np.log(longest / shortest) / np.log(spacing))
+        return np.geomspace(shortest, longest, count)
+
+    def candidates(self, delays: Array) -> Candidates:
+        """Every signal that can be played, at zero delay and at each of `delays`."""
+        delays = np.concatenate([[0.0], delays])
+        playable = [
+            (turn, index)
+            for turn, transitions in enumerate(self.turns)
+            for index, signal in enumerate(self.signals)
+            if drivable(signal, transitions)
+        ]
+        turn, signal = np.repeat(playable, len(delays), axis=0).T
+        delay = np.tile(np.arange(len(delays)), len(playable))
+
+        enters = incidence([Shot.of(name, 0.0) for name in self.signals])[:, signal]
+        all_optical = not enters.any()
+        enters[OPTICAL] = all_optical
+        baseline = np.zeros_like(delay) if all_optical else turn * len(delays) + delay
+        # However quick the rig, a zero-delay shot is not worth repeating without limit.
+        overhead = max(self.shot_overhead, 1e-3 * delays[1])
+        return Candidates(
+            signals=signal,
+            delays=delays[delay],
+            turns=turn,
+            seconds=delays[delay] + overhead,
+            gradients=self._gradients(enters, delays, delay),
+            baselines=np.equal.outer(np.arange(baseline.max() + 1), baseline).astype(float),
+            parameters=len(self.point),
+        )
+
+    def _gradients(self, enters: Array, delays: Array, delay: Array) -> Array:
+        """For shots at `delays[delay]`, into which each term `enters` so many times."""
+        terms, slopes = self.model.slopes(self.point, delays)
+        rivals = self.model.rivals(self.point)
+        to_rival = rivals[0].terms(delays) - terms[..., None] if rivals else 0 * slopes[..., :1]
+        changes = np.concatenate([slopes, to_rival], axis=-1)[:, delay]
+        by_rate = np.einsum("k,ks,ksp->sp", self.amplitudes, enters, changes)
+        by_amplitude = (enters * terms[:, delay])[enters.any(axis=1)].T
+        return np.concatenate([by_rate[:, :-1], by_amplitude, by_rate[:, -1:]], axis=1)
