@@ -2,7 +2,9 @@
 
 from loky import get_reusable_executor
 
-from relax_bluesky.studies._measurement import PAPER, Trial, measure
+from relax_bluesky.inference import PARAMETERS
+from relax_bluesky.studies._measurement import Trial, measure
+from relax_bluesky.studies._paper_settings import PAPER
 
 PAPER_NOB = {"strategy": "nob", **PAPER}
 
@@ -15,7 +17,7 @@ def outcomes(trials: list[Trial]) -> list[dict]:
 
 def scores(trial: Trial, outcome: dict) -> list[float]:
     """Each parameter's (estimate - truth) / sigma."""
-    truth = vars(trial.rates) | {"t1": 1 / (3 * trial.rates.gamma_plus), "stretch": 1.0}
+    truth = {name: PARAMETERS[name].truth(trial.rates) for name in outcome["measured"]}
     return [(mean - truth[name]) / sigma for name, (mean, sigma) in outcome["measured"].items()]
 
 

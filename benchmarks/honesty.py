@@ -61,5 +61,5 @@ def main() -> None:
         trials = [_trial(case, index) for index in range(RUNS)]
         found = outcomes(trials)
         z = np.array(list(map(scores, trials, found)))
-        warned = np.mean([any("all-optical:" not in w for w in o["warnings"]) for o in found])
+        warned = np.mean([bool(set(o["warning_codes"]) - {"all-optical"}) for o in found])
         row(name, f"{z.mean():+.2f}", f"{z.std():.2f}", f"{warned:.1%}")

@@ -12,7 +12,7 @@ MULTIPLES = (2, 18)
 
 
 def _safe(trial: Trial, outcome: dict) -> bool:
-    named = any("three-rate" in warning for warning in outcome["warnings"])
+    named = "double-quantum" in outcome["warning_codes"]
     return named or np.abs(scores(trial, outcome)).max() < 3
 
 

@@ -49,6 +49,11 @@ CODES = {
     "misfit": Code(),
     "short-record": Code(),
     "cut-off": Code(),
+    "not-reached": Code(),
+    "left-out": Code(),
+    "biased": Code(),
+    "errors-too-small": Code(),
+    "not-analysed": Code(),
     "other": Code(),
 }
 

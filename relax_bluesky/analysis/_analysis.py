@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 class Analysis(Summary):
     """What `analyze` found in `source`, whose last run is `uid`.
 
-    Read `estimate.warnings` before quoting a number.
+    Read the warnings of its `estimate` before quoting a number.
     `batches` and `lab_time` are those of the batches analysed. `stop_reason` is the run's:
     "unfinished" or "running" if it has recorded no result. What a file does not know is None.
     Counts leave the `agent` that was fed them; a T1 curve leaves its fit in `curve`.

@@ -20,10 +20,10 @@ logger = logging.getLogger("relax_bluesky")
 class LiveEstimate:
     """A callback that analyses the latest relaxometry run among the documents that it is given.
 
-    `changes` (model, likelihood, prior, rate_bounds, stretch) replace the run's own settings, so a
-    second model can follow a live run. If a run resumes one that this callback has not seen, the
-    earlier batches come from `store`. A call only takes note of the document, and never raises:
-    the work is done, and any error raised, when `estimate` or `analysis` is read.
+    `changes` are any of the settings of `analyze`. They replace the run's own, so a second model
+    can follow a live run. If a run resumes one that this callback has not seen, the earlier
+    batches come from `store`. A call only takes note of the document, and never raises: the work
+    is done, and any error raised, when `estimate` or `analysis` is read.
 
     >>> live = LiveEstimate(model="three-rate")
     >>> live("start", {"uid": "1", "plan_name": "count"})
@@ -34,7 +34,8 @@ class LiveEstimate:
     def __init__(self, *, store: Any = None, **changes: Any) -> None:
         for name in set(changes) - set(FIT_SETTINGS):
             raise InputError(f"unknown setting {name!r}; choose from {', '.join(FIT_SETTINGS)}")
-        Agent.for_reanalysis({}, **changes)  # refuses a bad value now, not in mid-run
+        # Mistakes that no run could make right are refused now, not in mid-run.
+        Agent.for_reanalysis({"model": "single-rate"}, **changes)
         self._store, self._changes = catalog_of(store), changes
         self._collector = Collector()
         self._run: Run | None = None

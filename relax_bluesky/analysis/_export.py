@@ -20,7 +20,7 @@ NETCDF_VERSION = 1
 
 
 def export(source: Any, path: str | os.PathLike[str], **options: Any) -> Analysis:
-    """Write a run as a counts table (``.csv``) or as netCDF (``.nc``), and return its analysis.
+    """Write a run to `path` as a counts table (``.csv``) or netCDF (``.nc``). Returns its analysis.
 
     `source` is an `Analysis`, or anything that `analyze` takes, with its `options`. The table
     reads back to the same estimate. A file that is there is replaced only by a complete one.

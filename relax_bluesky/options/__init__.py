@@ -15,11 +15,13 @@ from ._declared import (
 )
 from ._option import Option, Options, every_option
 from ._signature import spelled_out
+from ._studies import STUDY_OPTIONS
 
 __all__ = [
     "FIT_SETTINGS",
     "MICROWAVES",
     "PAPER_PROTOCOL",
+    "STUDY_OPTIONS",
     "TIMING_SETTINGS",
     "AgentOptions",
     "LimitOptions",

@@ -10,7 +10,9 @@ from ..quantities import parse_positive
 
 @dataclass(frozen=True)
 class Rates:
-    """Relaxation rates in 1/s: 0 <-> +1, 0 <-> -1, and +1 <-> -1 (double quantum).
+    """Relaxation rates in 1/s.
+
+    `gamma_plus` is for 0 <-> +1, `gamma_minus` for 0 <-> -1, and `gamma_dq` for +1 <-> -1.
 
     >>> Rates("3/ms", "1/ms").gamma_plus
     3000.0
@@ -38,7 +40,7 @@ class Rates:
         )
 
     def propagator(self, delay: ArrayLike) -> NDArray[np.float64]:
-        """The paper's P(delay), with one 3 x 3 matrix for each delay given."""
+        """The paper's P(delay), with one 3 x 3 matrix for each `delay` given."""
         exponents, modes = np.linalg.eigh(self.matrix)
         decay = np.exp(np.multiply.outer(delay, np.minimum(exponents, 0.0)))
         return (modes * decay[..., None, :]) @ modes.T

@@ -41,7 +41,7 @@ class Shot:
 
     @classmethod
     def of(cls, signal: str, delay: float, repeats: int = 1) -> "Shot":
-        """The shot with a label of the paper's, such as "+0"."""
+        """The shot with a `signal` of the paper's, such as "+0", and this `delay` and `repeats`."""
         prepare, read = (_SYMBOLS.index(symbol) - 1 for symbol in signal)
         return cls(prepare, read, delay, repeats)
 
@@ -53,7 +53,7 @@ class Shot:
 
 @dataclass(frozen=True, slots=True, init=False)
 class Batch:
-    """One cycle of interleaved shots, played `repetitions` times.
+    """One cycle of interleaved `shots`, played `repetitions` times.
 
     A shot may be listed twice, and is then counted twice, separately.
 

@@ -17,8 +17,8 @@ class Readout:
     """How well the spin is prepared, flipped and read. The defaults are the paper's Fig. 2.
 
     `f0` is photons per readout from state 0, `contrast` the fraction fewer from +1 and -1,
-    `alpha` the population of 0 after pumping, and each `eta` the chance that a pi pulse fails.
-    `background` is photons per readout: a number, or a function of the delay.
+    and `alpha` the population of 0 after pumping. `eta_plus` and `eta_minus` are the chances that
+    a pi pulse fails. `background` is photons per readout: a number, or a function of the delay.
     """
 
     f0: float = 0.02
@@ -51,7 +51,9 @@ class Readout:
 
 
 def photons_per_shot(shots: Sequence[Shot], rates: Rates, readout: Readout) -> NDArray[np.float64]:
-    """The mean photon count of one readout of each shot: c . B[read] . P . B[prepare] . s + b.
+    """The mean photon count of one readout of each of `shots`.
+
+    It is c . B[read] . P . B[prepare] . s + b, with P from `rates` and the rest from `readout`.
 
     >>> photons_per_shot([Shot(0, 0, 0.0)], Rates(3e3, 1e3), Readout()).round(5)
     array([0.01904])

@@ -29,7 +29,8 @@ class QueueServer:
 
     `profile` is a folder from ``relax-bluesky init``: by default this one if it is such a folder,
     or else the simulated lab that ships with the package. `rig` replaces its rig file. `redis` is
-    the address of a Redis to use instead of an embedded one. `port` 0 picks free ports.
+    the address of a Redis to use instead of an embedded one. `port` 0 picks free ports. Runs go
+    to the folder `store`.
 
     `addresses` has those of `control`, `info` (the console) and `documents`. Leaving the block
     aborts any plan, so that outputs go off and its result so far is stored. The queue's waiting
@@ -150,7 +151,7 @@ class QueueServer:
         return all(process.poll() is None for process in self._children)
 
     def add(self, path: str | os.PathLike[str]) -> int:
-        """Put the items of a JSON file in the queue, all or none. Returns how many."""
+        """Put the items of the JSON file `path` in the queue, all or none. Returns how many."""
         items = read_items(path)
         who = {"user": "relax-bluesky", "user_group": "primary"}
         reply = self._request("queue_item_add_batch", {"items": items, **who}, timeout=60.0)

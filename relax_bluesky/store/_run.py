@@ -26,6 +26,7 @@ class StoredRun(ABC):
     """One run of a store: ``open_store("runs")["last"]``.
 
     `uid` identifies it, and `location` is its journal's path or its address on a server.
+    `find` gives another run of the same store by its uid.
     """
 
     def __init__(self, uid: str, location: str, find: Callable[[str], "StoredRun"]) -> None:

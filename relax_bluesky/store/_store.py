@@ -24,7 +24,7 @@ _TOKENS: "WeakKeyDictionary[RunEngine, dict[Path, int]]" = WeakKeyDictionary()
 
 
 class Store:
-    """Runs in a folder. Use `open_store` to get one.
+    """Runs in a `folder`. Use `open_store` to get one.
 
     Each run is a journal under ``journal/``. The catalog under ``catalog/`` is only an index: it
     catches up with the journals when `broker` or `client` is used, and may be deleted.

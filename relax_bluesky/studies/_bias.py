@@ -1,12 +1,18 @@
 """The paper's last appendix: the bias of 1 / (S1(0) - S2(0)), and what it does to the rates."""
 
+from itertools import product
+
 import numpy as np
 
+from ..caveats import Caveat
 from ..inference import reciprocal
 from ..physics import Rates, Readout, Shot, photons_per_shot
-from ._executor import Executor, run_all
-from ._measurement import PAPER, Trial, in_groups, measure, trial_count
-from ._report import Report, Row
+from ._arguments import study, trial_count
+from ._executor import Executor, run_all, run_cases
+from ._measurement import Trial, measure, not_reached
+from ._paper_settings import PAPER
+from ._report import Report
+from ._rows import Row, where
 from ._scores import scores, summarised
 
 _RATES = Rates(3e3, 1e3)
@@ -14,6 +20,7 @@ _WIDTH = 0.1
 _REPETITIONS = [digit * 10**power for power in range(3, 7) for digit in (1, 3)] + [10**7]
 
 
+@study
 def bias(
     *,
     trials: int | None = None,
@@ -29,26 +36,23 @@ def bias(
     """
     count, samples = trial_count(trials, 60 if full else 16, 2), 10**6 if full else 10**5
     lengths = [r for r in _REPETITIONS if (10**4 if full else 10**5) <= r <= 10**6]
-    cases = [(r, likelihood) for r in lengths for likelihood in ("counts", "ratio")[::-1]]
-    tasks = []
-    for repetitions, likelihood in cases:
+    cases = {}
+    for repetitions, likelihood in product(lengths, ("ratio", "counts")):
         agent = {**PAPER, "strategy": "nob", "repetitions": repetitions, "likelihood": likelihood}
-        tasks += Trial(agent, _RATES, width=_WIDTH, pace=0.15, seed=seed).repeated(count)
+        trial = Trial(agent, _RATES, width=_WIDTH, pace=0.15, seed=seed)
+        cases[repetitions, likelihood] = trial.repeated(count)
     draws = [(r, samples, int(seed)) for r in _REPETITIONS]
     z = run_all(_reciprocals, draws, executor, "values of R")
-    groups = in_groups(run_all(measure, tasks, executor, "trials"), count)
-    rows, warnings = [], []
-    for (repetitions, likelihood), outcomes in zip(cases, groups, strict=True):
-        for scored in zip(*(scores(outcome, _RATES) for outcome in outcomes), strict=True):
-            case = {"repetitions": repetitions, "likelihood": likelihood}
-            error = float(np.mean([row["relative_error"] for row in scored]))
-            case |= {"parameter": scored[0]["parameter"], "relative_error": error}
-            rows.append(case | summarised(scored))
-        if missed := sum(not outcome["reached"] for outcome in outcomes):
-            warnings.append(
-                f"{missed} of {count} trials with likelihood {likelihood} at R = {repetitions} "
-                "ended before they reached the width"
-            )
+    rows = []
+    warnings: list[Caveat] = []
+    for (repetitions, likelihood), outcomes in run_cases(measure, cases, executor).items():
+        scored = [row for outcome in outcomes for row in scores(outcome, _RATES)]
+        for name in outcomes[0]["measured"]:
+            own = where(scored, parameter=name)
+            row = {"repetitions": repetitions, "likelihood": likelihood, "parameter": name}
+            row["relative_error"] = float(np.mean([each["relative_error"] for each in own]))
+            rows.append(row | summarised(own))
+        warnings += not_reached(outcomes, f"likelihood {likelihood} at R = {repetitions}")
     settings = {"samples": samples, "width": _WIDTH, "trials": count, "seed": seed}
     return Report("bias", settings, {"z": z, "rates": rows}, ("z", "rates"), tuple(warnings))
 

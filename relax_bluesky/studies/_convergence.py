@@ -6,21 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ..options import AgentOptions
 from ..physics import Batch, Rates, Readout
 from ..quantities import parse_whole
-from ._executor import Executor, run_all
-from ._measurement import (
-    PAPER,
-    Quantity,
-    Trial,
-    in_groups,
-    looks,
-    paper_bounds,
-    strategy_list,
-    trial_count,
-)
+from ._arguments import Quantity, rate_settings, strategy_list, study, trial_count
+from ._executor import Executor, run_cases
+from ._measurement import Trial, checkpoints
 from ._pairs import ROBUST, delay_grid, least_cost, response, with_equal_variance
-from ._report import Report, Row, number
+from ._paper_settings import PAPER, paper_bounds
+from ._report import Report
+from ._rows import Row, number, where
 from ._trial import combined_width
 
 #: Seconds of computing per iteration, as the paper measured them. Timing our own would make the
@@ -30,6 +25,7 @@ _SHOT_OVERHEAD = 4e-6
 _TRACED = ("delay_plus", "delay_minus", "gamma_plus", "gamma_minus", "cost")
 
 
+@study
 def convergence(
     *,
     gamma_plus: Quantity = "3/ms",
@@ -51,29 +47,25 @@ def convergence(
     count = trial_count(trials, 30 if full else 8)
     steps = (100 if full else 60) if iterations is None else parse_whole(iterations, "iterations")
     names, bounds = strategy_list(strategies), paper_bounds(rates)
-    tasks = []
+    cases = {}
     for name in names:
-        cloud = name in ("obe", "optbayesexpt")
-        agent = {
-            "strategy": name,
-            "overhead": _CLOUD_SECONDS if cloud else _OTHER_SECONDS,
-            "shot_overhead": _SHOT_OVERHEAD,
-            **({} if name == "optimal" else {**PAPER, "rate_bounds": bounds}),
-            **({"particles": parse_whole(particles, "particles")} if cloud else {}),
-        }
-        tasks += [(t, steps) for t in Trial(agent, rates, pace=0.0, seed=seed).repeated(count)]
-    traces = in_groups(run_all(_trace, tasks, executor, "trials"), count)
+        agent = {"strategy": name, "overhead": _OTHER_SECONDS, "shot_overhead": _SHOT_OVERHEAD}
+        if name != "optimal":
+            agent |= {**PAPER, "rate_bounds": bounds}
+        if AgentOptions.declared["particles"].applies_to(name):
+            agent |= {"overhead": _CLOUD_SECONDS, "particles": parse_whole(particles, "particles")}
+        trial = Trial(agent, rates, pace=0.0, seed=seed)
+        cases[name] = [(each, steps) for each in trial.repeated(count)]
     rows = [
         _summary(name, iteration, states)
-        for name, group in zip(names, traces, strict=True)
-        for iteration, states in enumerate(zip(*group, strict=True), 1)
+        for name, traces in run_cases(_trace, cases, executor).items()
+        for iteration, states in enumerate(zip(*traces, strict=True), 1)
     ]
     last = ("strategy", "iteration", "lab_time", *_TRACED, "cost_without_overhead")
-    final = [{key: row[key] for key in last} for row in rows if row["iteration"] == steps]
+    final = [{key: row[key] for key in last} for row in where(rows, iteration=steps)]
     tables = {"final": final, "expected": [_expected(rates)], "iterations": rows}
     settings = {
-        "gamma_plus": rates.gamma_plus,
-        "gamma_minus": rates.gamma_minus,
+        **rate_settings(rates),
         "strategies": names,
         "iterations": steps,
         "particles": particles,
@@ -86,19 +78,19 @@ def convergence(
 def _trace(task: tuple[Trial, int]) -> list[Row]:
     trial, iterations = task
     states = []
-    for look in islice(looks(trial), iterations):
-        estimate = look.agent.estimate
+    for checkpoint in islice(checkpoints(trial), iterations):
+        estimate = checkpoint.agent.estimate
         width = combined_width(estimate)
         states.append(
             {
-                "lab_time": look.lab_time,
-                "delay_plus": _typical_delay(look.batch, 1),
-                "delay_minus": _typical_delay(look.batch, -1),
+                "lab_time": checkpoint.lab_time,
+                "delay_plus": _typical_delay(checkpoint.last_batch, 1),
+                "delay_minus": _typical_delay(checkpoint.last_batch, -1),
                 "gamma_plus": estimate.gamma_plus,
                 "gamma_minus": estimate.gamma_minus,
                 "width": width,
-                "cost": width * look.lab_time**0.5,
-                "cost_without_overhead": width * look.played**0.5,
+                "cost": width * checkpoint.lab_time**0.5,
+                "cost_without_overhead": width * checkpoint.playing_time**0.5,
             }
         )
     return states
@@ -130,7 +122,6 @@ def _expected(rates: Rates) -> Row:
         "expected": "nob at the true rates",
         "delay_plus": delay_plus,
         "delay_minus": delay_minus,
-        "gamma_plus": rates.gamma_plus,
-        "gamma_minus": rates.gamma_minus,
+        **rate_settings(rates),
         "cost": number(least_cost(pair[0], pair[1], _SHOT_OVERHEAD)[0]),
     }

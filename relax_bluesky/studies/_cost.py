@@ -4,11 +4,13 @@ import numpy as np
 
 from ..physics import Rates, Readout
 from ..quantities import parse_positive
-from ._measurement import Quantity
+from ._arguments import Quantity, rate_settings, study
 from ._pairs import ROBUST, cost_surface, delay_grid, least_cost, response, with_equal_variance
-from ._report import Report, number
+from ._report import Report
+from ._rows import number
 
 
+@study
 def cost(
     *,
     gamma_plus: Quantity = "3/ms",
@@ -48,9 +50,5 @@ def cost(
             for j in shown
         ],
     }
-    settings = {
-        "gamma_plus": rates.gamma_plus,
-        "gamma_minus": rates.gamma_minus,
-        "shot_overhead": per_shot,
-    }
+    settings = rate_settings(rates) | {"shot_overhead": per_shot}
     return Report("cost", settings, tables, ("minimum",))

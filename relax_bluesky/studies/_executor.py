@@ -5,7 +5,7 @@ import os
 import signal
 import threading
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent import futures
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
@@ -83,15 +83,22 @@ def run_all(
         results = {key: result for key in keys if (result := finished.get(key)) is not None}
         left = {key: task for key, task in zip(keys, tasks, strict=True) if key not in results}
         pool = stack.enter_context(_pool(executor, len(left)))
-        advance = None
-        if executor.progress:
-            advance = stack.enter_context(counting(title, len(results), len(results) + len(left)))
+        total = len(results) + len(left)
+        advance = stack.enter_context(counting(title, len(results), total, executor.progress))
         for key, result in _completed(pool, function, left):
             finished.add(key, result)
             results[key] = result
-            if advance:
-                advance()
+            advance()
     return [json.loads(results[key]) for key in keys]
+
+
+def run_cases(
+    function: Callable[[Task], Any], cases: Mapping[Any, Sequence[Task]], executor: Executor | None
+) -> dict[Any, list[Any]]:
+    """`run_all` for the trials of several cases together, with the results case by case."""
+    tasks = [task for trials in cases.values() for task in trials]
+    results = iter(run_all(function, tasks, executor, "trials"))
+    return {case: [next(results) for _ in trials] for case, trials in cases.items()}
 
 
 def _completed(

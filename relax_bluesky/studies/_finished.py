@@ -16,13 +16,13 @@ from ..errors import StoreError
 
 FILE = "trials.sqlite"
 VERSION = 1
-_SOURCES = ("*.py", "physics/*.py", "inference/*.py", "strategies/*.py", "studies/*.py")
+_FOLDERS = (".", "options", "physics", "inference", "strategies", "studies")
 
 
 def _fingerprint() -> str:
     package, digest = Path(__file__).parents[1], hashlib.sha256(__version__.encode())
-    for pattern in _SOURCES:
-        for path in sorted(package.glob(pattern), key=lambda path: path.name):
+    for folder in _FOLDERS:
+        for path in sorted((package / folder).glob("*.py"), key=lambda path: path.name):
             digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
     return digest.hexdigest()
 

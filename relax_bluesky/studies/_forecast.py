@@ -1,28 +1,25 @@
 """How long will it take? Lab time to a precision, for a lab's own NV centre and timing."""
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import TYPE_CHECKING, Any
+from warnings import warn
 
 import numpy as np
 
-from ..agent import Agent
+from ..caveats import Caveat, decode_warnings
 from ..errors import InputError
+from ..inference import Model
+from ..options import AgentOptions
 from ..physics import Rates, Readout
 from ..quantities import parse_positive
-from ._executor import Executor, run_all
-from ._measurement import (
-    Quantity,
-    Trial,
-    in_groups,
-    measure,
-    one_case,
-    strategy_list,
-    trial_count,
-)
-from ._report import Report, Row, number
-from ._scores import truth_of
+from ..settings import Settings
+from ._arguments import Quantity, given_rates, given_settings, strategy_list, study, trial_count
+from ._executor import Executor, run_cases
+from ._measurement import Trial, measure, not_reached
+from ._report import Report
+from ._rows import Row, number, where
+from ._scores import can_describe, scores
 
 if TYPE_CHECKING:
     from ..devices import Rig
@@ -33,6 +30,7 @@ _PAPER = Readout()
 _CORRECTIONS = ("deshelving", "delay_offset")
 
 
+@study
 def forecast(
     *,
     gamma_plus: Quantity | None = None,
@@ -46,80 +44,65 @@ def forecast(
     eta: Quantity = _PAPER.eta_plus,
     background: float = 0.0,
     rig: "Rig | None" = None,
-    overhead: Quantity | None = None,
-    shot_overhead: Quantity | None = None,
-    max_batch_time: Quantity | None = None,
-    microwaves: str | None = None,
-    model: str | None = None,
-    target: str | None = None,
     strategies: str | Sequence[str] | None = None,
     trials: int | None = None,
     full: bool = False,
     seed: int = 0,
     executor: Executor | None = None,
+    **settings: Any,
 ) -> Report:
     """The lab time that each strategy takes, from a cold start, to reach `precision`.
 
-    Guess both rates (by default 3/ms and 1/ms), or `t1`. `f0`, `contrast`, `alpha`, `eta` and
-    `background` are those of `Readout`. A `rig` gives its timing and microwaves, and is not
-    connected to. The other settings are the agent's; `model` follows from the guess.
+    Guess both rates (by default 3/ms and 1/ms), or `t1`. The `model` follows from the guess, unless
+    it is given. A `rig` is not connected to.
 
     By default every strategy that can make the measurement is tried. The quick size is 7 trials
     of each, and the full one 40.
     """
     rates = _guessed(gamma_plus, gamma_minus, gamma_dq, t1)
     readout = _readout(f0, contrast, alpha, eta, background)
-    asked: dict[str, Any] = {
-        "precision": parse_positive(precision, "fraction", "precision"),
-        "overhead": overhead,
-        "shot_overhead": shot_overhead,
-        "max_batch_time": max_batch_time,
-        "microwaves": microwaves,
-        "model": model,
-        "target": target,
-    }
-    dictated = (
-        {k: v for k, v in rig.agent_settings().items() if k not in _CORRECTIONS} if rig else {}
-    )
-    asked = dictated | {name: value for name, value in asked.items() if value is not None}
+    asked = dict(rig.agent_settings()) if rig else {}
+    for name in _CORRECTIONS:
+        asked.pop(name, None)
+    asked |= given_settings("forecast", settings)
+    asked["precision"] = parse_positive(precision, "fraction", "precision")
     single = t1 is not None or asked.get("microwaves") == "none"
     suited = "three-rate" if rates.gamma_dq else "single-rate" if single else "two-rate"
     asked.setdefault("model", suited)
-    checked = Agent(**asked).settings
+    checked = AgentOptions(**asked).as_dict()
     agent = {name: checked[name] for name in asked}
+    model = Settings(model=checked["model"], stretch=checked["stretch"]).decay
+    # The others play two pairs of signals, which cannot tell three parameters apart.
+    usual = _STRATEGIES if len(model.parameters) <= 2 else ("optimal",)
+    names = usual if strategies is None else strategy_list(strategies)
+    for name in agent:
+        if not any(map(AgentOptions.declared[name].applies_to, names)):
+            warn(f"{name} is ignored by strategy {', '.join(names)}", stacklevel=2)
     count = trial_count(trials, 40 if full else 7)
     cases, warnings = {}, []
-    # The others' shots cannot tell three rates apart.
-    usual = ("optimal",) if agent["model"] == "three-rate" else _STRATEGIES
-    for name in usual if strategies is None else strategy_list(strategies):
+    for name in names:
         trial = Trial(agent | {"strategy": name}, rates, readout, pace=0.1, pooled=True, seed=seed)
         try:
             cases[name] = trial.repeated(count)
         except InputError as error:
-            if strategies is not None:
+            if strategies is not None or name == "optimal":  # which can make any measurement
                 raise
-            warnings.append(f"{name} is left out: {error}")
-    tasks = [trial for repeated in cases.values() for trial in repeated]
-    groups = in_groups(run_all(measure, tasks, executor, "trials"), count)
+            warnings.append(Caveat("left-out", f"{name} is left out: {error}"))
     times, course = [], []
-    for name, outcomes in zip(cases, groups, strict=True):
+    for name, outcomes in run_cases(measure, cases, executor).items():
         times.append({"strategy": name, **_times(outcomes, agent["precision"])})
         course += [{"strategy": name, **row} for row in _course(outcomes)]
-        warnings += [f"{name}: {text}" for text in _doubts(outcomes, rates)]
-    settings = {
-        **asdict(rates),
-        **asdict(readout),
-        **{name: checked[name] for name in ("overhead", "shot_overhead", "max_batch_time")},
-        **agent,
-        "trials": count,
-        "seed": seed,
-    }
+        warnings += not_reached(outcomes, name)
+        doubts = [*_common_warnings(outcomes), *_biases(outcomes, model, rates)]
+        warnings += [doubt.about(name) for doubt in doubts]
+    timing = {name: checked[name] for name in ("overhead", "shot_overhead", "max_batch_time")}
+    settings = asdict(rates) | asdict(readout) | timing | agent | {"trials": count, "seed": seed}
     tables = {"times": times, "course": course}
     return Report("forecast", settings, tables, ("times",), tuple(warnings))
 
 
 def _guessed(plus: Quantity | None, minus: Quantity | None, dq: Any, t1: Quantity | None) -> Rates:
-    given = one_case(plus, minus)
+    given = given_rates(plus, minus)
     if t1 is None:
         return Rates(given.gamma_plus, given.gamma_minus, dq) if given else Rates(3e3, 1e3, dq)
     if given:
@@ -148,10 +131,13 @@ def _arrival(outcome: Row, precision: float) -> tuple[float, float]:
     """
     if not outcome["reached"]:
         return np.inf, np.inf
-    (before, _, earlier), (time, width, batches) = [(0.0, 0.0, 0), *outcome["course"]][-2:]
-    each = (time - before) / (batches - earlier)
-    spare = min(int(time * (1 - (width / precision) ** 2) / each), batches - earlier - 1)
-    return time - spare * each, batches - spare
+    course = [(0.0, 0.0, 0), *outcome["course"]]
+    time_before, _, batches_before = course[-2]
+    time, width, batches = course[-1]
+    batch_time = (time - time_before) / (batches - batches_before)
+    time_to_spare = time * (1 - (width / precision) ** 2)
+    spare = min(int(time_to_spare / batch_time), batches - batches_before - 1)
+    return time - spare * batch_time, batches - spare
 
 
 def _times(outcomes: list[Row], precision: float) -> Row:
@@ -172,20 +158,27 @@ def _course(outcomes: list[Row]) -> list[Row]:
     return [{"lab_time": time, "width": width} for time, width, _ in middle["course"]]
 
 
-def _doubts(outcomes: list[Row], rates: Rates) -> Iterator[str]:
-    count = len(outcomes)
-    if missed := sum(not outcome["reached"] for outcome in outcomes):
-        yield f"{missed} of {count} trials gave up, or had not reached the precision in 100 years"
-    kinds: dict[str, list[str]] = {}  # the same warning, but for its numbers
-    for text in (text for outcome in outcomes for text in outcome["warnings"]):
-        kinds.setdefault(re.sub(r"[\d.]+", "", text), []).append(text)
-    for texts in kinds.values():
-        if 2 * len(texts) >= count:
-            yield f"{len(texts)} of {count} trials warned: {texts[0]}"
-    reached = [outcome["measured"] for outcome in outcomes if outcome["reached"]]
-    for name in reached[0] if reached else ():
-        truth = truth_of(rates, name)
-        if truth and (name != "t1" or rates.gamma_plus == rates.gamma_minus):
-            z = np.median([(measured[name][0] - truth) / measured[name][1] for measured in reached])
-            if abs(z) > 1 + 4 / np.sqrt(len(reached)):
-                yield f"{name} came out {abs(z):.1f} error bars too {'high' if z > 0 else 'low'}"
+def _common_warnings(outcomes: list[Row]) -> Iterator[Caveat]:
+    """One warning of each code that at least half of the trials gave."""
+    by_code: dict[str, dict[int, Caveat]] = {}
+    for trial, outcome in enumerate(outcomes):
+        for warning in decode_warnings(outcome):
+            by_code.setdefault(warning.code, {}).setdefault(trial, warning)
+    for by_trial in by_code.values():
+        if 2 * len(by_trial) >= len(outcomes):
+            first = next(iter(by_trial.values()))
+            yield first.about(f"{len(by_trial)} of {len(outcomes)} trials warned")
+
+
+def _biases(outcomes: list[Row], model: Model, rates: Rates) -> Iterator[Caveat]:
+    """A warning for each parameter whose estimates miss its true value."""
+    reached = where(outcomes, reached=True)
+    if not reached or not can_describe(model, rates):
+        return
+    scored = [row for outcome in reached for row in scores(outcome, rates)]
+    for name in model.parameters:
+        own = where(scored, parameter=name)
+        z = float(np.median([row["z"] for row in own]))
+        if own[0]["truth"] and abs(z) > 1 + 4 / np.sqrt(len(own)):
+            text = f"{name} came out {abs(z):.1f} error bars too {'high' if z > 0 else 'low'}"
+            yield Caveat("biased", text, z=z)

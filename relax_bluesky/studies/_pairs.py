@@ -12,8 +12,14 @@ from ..strategies import FourSignals
 MEASUREMENTS = [FourSignals(b, d) for b in ("00", "++", "--") for d in ("+0", "-0", "+-")]
 ROBUST = (FourSignals("00", "+0"), FourSignals("00", "-0"))
 SENSITIVE = (FourSignals("++", "+0"), FourSignals("--", "-0"))
+BEST_CYCLE = "best cycle"
 _STEP = 1e-4
 _READOUTS = 1e12  # enough for the ratio to be linear, so that R drops out of the cost
+
+
+def name_of(pair: tuple[FourSignals, FourSignals]) -> str:
+    """A pair as the agent's `protocol` takes it."""
+    return ";".join(f"{signals.dark},{signals.bright}" for signals in pair)
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,15 @@ _SECONDS_BETWEEN_LINES = 10.0
 
 
 @contextmanager
-def counting(title: str, done: int, total: int) -> Iterator[Callable[[], None]]:
+def counting(title: str, done: int, total: int, shown: bool) -> Iterator[Callable[[], None]]:
     """Yields a function to call after each task. A terminal gets a bar, and a log a few lines."""
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
     console = Console(file=sys.stderr)
-    if done:
+    if shown and done:
         print(f"{title}: {done} of {total} had finished before", file=sys.stderr, flush=True)
-    if done == total:
+    if done == total or not shown:
         yield lambda: None
     elif console.is_terminal:
         columns = (*Progress.get_default_columns(), MofNCompleteColumn())

@@ -8,26 +8,23 @@ import numpy as np
 
 from ..physics import Rates, Readout
 from ..quantities import parse_positive
-from ..strategies import FourSignals, cramer_rao_bound
+from ..strategies import cramer_rao_bound
+from . import _pairs
+from ._arguments import Quantity, study
 from ._executor import Executor, run_all
-from ._measurement import Quantity
-from ._pairs import MEASUREMENTS, ROBUST, SENSITIVE, delay_grid, least_cost, response
-from ._report import Report, Row, number
+from ._pairs import BEST_CYCLE, MEASUREMENTS, delay_grid, least_cost, name_of, response
+from ._paper_settings import GAMMA_MINUS
+from ._report import Report
+from ._rows import Row, number
 
-BEST_CYCLE = "best cycle"
 _LISTED_RATIOS = (0.1, 0.3, 1.0, 3.0, 10.0)
 _QUICK_RATIOS = (0.01, 0.03, 0.18, 0.55, 1.8, 5.5, 30.0, 100.0)
 _FULL_RATIOS = tuple(float(f"{ratio:.3g}") for ratio in np.geomspace(0.01, 100, 41))
-_GAMMA_MINUS = 1e3
 #: As in the paper's appendix: perfect pumping and pulses.
 _READOUT = Readout(alpha=1.0, eta_plus=0.0, eta_minus=0.0)
 
 
-def name_of(pair: tuple[FourSignals, FourSignals]) -> str:
-    """A pair as the agent's `protocol` takes it."""
-    return ";".join(f"{signals.dark},{signals.bright}" for signals in pair)
-
-
+@study
 def protocols(
     *, shot_overhead: Quantity = 0.0, full: bool = False, executor: Executor | None = None
 ) -> Report:
@@ -54,13 +51,13 @@ def protocols(
         | {f"at_{ratio:g}": relative[name, ratio] for ratio in _LISTED_RATIOS}
         for name in names
     ]
-    settings = {"gamma_minus": _GAMMA_MINUS, "shot_overhead": per_shot}
+    settings = {"gamma_minus": GAMMA_MINUS, "shot_overhead": per_shot}
     return Report("protocols", settings, {"ranking": ranking, "costs": costs}, ("ranking",))
 
 
 def _costs(task: tuple[float, float]) -> list[Row]:
     ratio, shot_overhead = task
-    rates = Rates(ratio * _GAMMA_MINUS, _GAMMA_MINUS)
+    rates = Rates(ratio * GAMMA_MINUS, GAMMA_MINUS)
     delays = delay_grid(rates, 400)
     responses = {signals: response(signals, delays, rates, _READOUT) for signals in MEASUREMENTS}
     found = {
@@ -74,8 +71,8 @@ def _costs(task: tuple[float, float]) -> list[Row]:
             "ratio": ratio,
             "protocol": name,
             "cost": number(least),
-            "relative": number(least / found[name_of(SENSITIVE)][0]),
-            "over_robust": number(least / found[name_of(ROBUST)][0]),
+            "relative": number(least / found[name_of(_pairs.SENSITIVE)][0]),
+            "over_robust": number(least / found[name_of(_pairs.ROBUST)][0]),
             "delay_first": number(first) if least < inf else None,
             "delay_second": number(second) if least < inf else None,
         }

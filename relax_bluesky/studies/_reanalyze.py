@@ -1,46 +1,42 @@
 """Many stored runs, each analysed by itself, on the studies' executor."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from ..agent import Agent
+from ..caveats import Caveat, decode_warnings
 from ..errors import InputError, StoreError
+from ..inference import with_errors
+from ..options import FIT_SETTINGS, AgentOptions, spelled_out
 from ._executor import Executor, run_all
-from ._measurement import Quantity
-from ._report import Report, Row
+from ._report import Report
+from ._rows import Row
 
 if TYPE_CHECKING:
     from ..store import StoredRun
 
 
+@spelled_out(FIT_SETTINGS, ())
 def reanalyze(
     runs: str | int | Iterable[str | int] | None = None,
     *,
     store: Any = "runs",
-    model: str | None = None,
-    likelihood: str | None = None,
-    prior: str | None = None,
-    rate_bounds: Sequence[Quantity] | None = None,
-    stretch: bool | None = None,
     batches: str | None = None,
     executor: Executor | None = None,
+    **settings: Any,
 ) -> Report:
     """One row for each of `runs`: by default every relaxometry run that no later one resumes.
 
-    `store` is a folder, a Tiled server's address or an open store. The other arguments are those
-    of `analyze`. A run that cannot be analysed gets a warning and an empty row, and stops no other.
+    `store` is a folder, a Tiled server's address or an open store. `batches` and the settings
+    are those of `analyze`, and `executor` says where the work is done. A run that cannot be
+    analysed gets a warning and an empty row, and stops no other.
     """
     from ..store import open_store
 
-    changes = {
-        "model": model,
-        "likelihood": likelihood,
-        "prior": prior,
-        "rate_bounds": rate_bounds,
-        "stretch": stretch,
-    }
-    changes = {name: value for name, value in changes.items() if value is not None}
+    for name in settings.keys() - FIT_SETTINGS.keys():
+        raise TypeError(f"reanalyze has no setting {name!r}")
+    changes = AgentOptions.among(settings)
     # Mistakes that no run could make right are refused here, once.
     Agent.for_reanalysis({"model": "single-rate"}, **changes)
     options = changes | ({} if batches is None else {"batches": batches})
@@ -56,9 +52,15 @@ def reanalyze(
         raise InputError(f"no run could be analysed; the first: {results[0]['failure']}")
     rows, warnings = [], []
     for (uid, scan_id), result in zip(chosen.items(), results, strict=True):
-        rows.append({"uid": uid, "scan_id": scan_id, **_row(result)})
-        texts = [f"not analysed: {result['failure']}"] if "failure" in result else None
-        warnings += [f"run {uid[:8]}: {text}" for text in texts or result["warnings"]]
+        row = {"uid": uid, "scan_id": scan_id}
+        if "failure" in result:
+            own: Iterable[Caveat] = [Caveat("not-analysed", f"not analysed: {result['failure']}")]
+        else:
+            own = decode_warnings(result)
+            columns = [*with_errors(result["parameters"]), "batches", "lab_time", "stop_reason"]
+            row |= {name: result[name] for name in columns} | {"warnings": len(result["warnings"])}
+        rows.append(row)
+        warnings += [warning.about(f"run {uid[:8]}") for warning in own]
     settings = {"store": location, **options}
     return Report("reanalyze", settings, {"runs": rows}, ("runs",), tuple(warnings))
 
@@ -96,13 +98,3 @@ def _analysed(task: tuple[str, str, dict[str, Any]]) -> Row:
         return reanalyze_run(uid, location, **options)
     except (InputError, StoreError) as error:
         return {"failure": str(error)}
-
-
-def _row(result: Row) -> Row:
-    from ..inference import with_errors
-
-    if "failure" in result:
-        return {}
-    values = with_errors(result["parameters"])
-    row = {name: result[name] for name in (*values, "batches", "lab_time", "stop_reason")}
-    return row | {"warnings": len(result["warnings"])}

@@ -2,33 +2,30 @@
 
 import csv
 import json
-import math
 import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from .. import __version__
+from ..caveats import Caveat, decode_warnings, encode_warnings
 from ..errors import InputError
+from ..inference import PARAMETERS
 from ..quantities import format_time
 from ._executor import FOLDER
+from ._rows import Row, Tables
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-Row = dict[str, Any]
 VERSION = 1
-#: A column's unit, by how its name begins.
-_UNITS = {
-    "s": ("delay", "lab_time", "t1", "sigma_t1"),
-    "1/s": ("gamma_", "sigma_plus", "sigma_minus", "sigma_dq"),
-    "s^0.5": ("cost",),
-}
+#: The units of the columns that hold no parameter, by how their names begin.
+_UNITS = {"delay": "s", "lab_time": "s", "cost": "s^0.5"}
 
 
 @dataclass(frozen=True, repr=False)
 class Report:
-    """A study's result. Each of its `tables` is a list of rows, in SI units.
+    """The result of a `study` with these `settings`. Its `tables` are lists of rows, in SI units.
 
     `printed` names the tables that ``print(report)`` shows. The others hold what the figure is
     drawn from. None stands for a value that does not exist. Read `warnings` before quoting one.
@@ -36,9 +33,12 @@ class Report:
 
     study: str
     settings: dict[str, Any]
-    tables: dict[str, list[Row]]
+    tables: Tables
     printed: tuple[str, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caveat, ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "warnings", decode_warnings(vars(self)))  # codes for plain text
 
     def as_dict(self) -> dict[str, Any]:
         """What ``study --json`` prints."""
@@ -48,17 +48,17 @@ class Report:
             "study": self.study,
             "settings": self.settings,
             "tables": self.tables,
-            "warnings": list(self.warnings),
+            **encode_warnings(self.warnings),
         }
 
     def figure(self) -> "Figure":
         """The study's figure. It needs no screen."""
         from ._figures import draw
 
-        return draw(self)
+        return draw(self.study, self.tables, self.settings)
 
     def save(self, folder: str | os.PathLike[str] = FOLDER) -> list[Path]:
-        """Write STUDY-TABLE.csv for each table, STUDY.json and STUDY.png. Returns their paths."""
+        """Write each STUDY-TABLE.csv, STUDY.json and STUDY.png in `folder`. Returns their paths."""
         from ..analysis import replacing
         from ..analysis.figures import save_figure
 
@@ -86,17 +86,15 @@ class Report:
         return "\n\n".join(filter(None, [*blocks, notes]))
 
 
-def number(value: Any) -> float | None:
-    """A table's entry: a plain float, or None for NaN and infinity."""
-    return float(value) if math.isfinite(value) else None
-
-
 def _columns(rows: list[Row]) -> list[str]:
     return list({name: None for row in rows for name in row})
 
 
 def _unit(column: str) -> str | None:
-    return next((unit for unit, starts in _UNITS.items() if column.startswith(starts)), None)
+    for parameter in PARAMETERS.values():
+        if column in (parameter.name, parameter.sigma, f"{parameter.name}_spread"):
+            return parameter.unit
+    return next((unit for start, unit in _UNITS.items() if column.startswith(start)), None)
 
 
 def _cell(column: str, value: Any) -> str:

@@ -5,26 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from ..caveats import Caveat
 from ..errors import InputError
 from ..physics import Array, Rates
 from ..quantities import format_time, parse_positive
 from ..settings import PAPER_DELAYS
-from ._executor import Executor, run_all
-from ._measurement import (
-    PAPER,
-    Quantity,
-    Trial,
-    in_groups,
-    measure,
-    one_case,
-    paper_bounds,
-    strategy_list,
-    trial_count,
-)
-from ._report import Report, Row, number
+from ._arguments import Quantity, given_rates, rate_settings, strategy_list, study, trial_count
+from ._executor import Executor, run_cases
+from ._measurement import Trial, measure, not_reached
+from ._paper_settings import GAMMA_MINUS, LONG_SWEEP, PAPER, SHORT_SWEEP, paper_bounds
+from ._report import Report
+from ._rows import Row, number
 
-LONG_SWEEP, SHORT_SWEEP = PAPER_DELAYS[1], 200e-6
-GAMMA_MINUS = 1e3  # where the rates are unequal
 _QUICK_RATES = (50.0, 1e3, 1e4, 1e5)
 _FULL_RATES = (50.0, 100.0, 300.0, 1e3, 2e3, 3e3, 1e4, 3e4, 1e5)
 _ADAPTIVE_DUTY, _SWEEP_DUTY = 0.802, 0.895
@@ -32,6 +24,7 @@ _ADAPTIVE_DELAYS = (1e-6, 1.0)
 _WIDTH = 0.05
 
 
+@study
 def speedup(
     *,
     gamma_plus: Quantity | None = None,
@@ -55,7 +48,7 @@ def speedup(
     Strategy optimal has its defaults. The others, the sweep included, have the paper's settings
     with `likelihood`. The paper's duty cycles apply unless an `overhead` per batch is given.
     """
-    given, names = one_case(gamma_plus, gamma_minus), strategy_list(strategies)
+    given, names = given_rates(gamma_plus, gamma_minus), strategy_list(strategies)
     if "nap" in names:
         raise InputError("nap is the sweep that the strategies are compared with: leave it out")
     count = trial_count(trials, 30 if full else 10 if given else 4)
@@ -63,29 +56,21 @@ def speedup(
     if overhead is not None:
         timing["overhead"] = parse_positive(overhead, "time", "overhead", or_zero=True)
     sweeps = {given: (LONG_SWEEP,)} if given else _cases(_FULL_RATES if full else _QUICK_RATES)
-    arms: list[tuple[Rates, Any]] = [
-        (rates, arm) for rates, longest in sweeps.items() for arm in (*names, *longest)
-    ]
-    tasks = [
-        trial
-        for rates, arm in arms
-        for trial in _trial(rates, arm, likelihood, timing, seed).repeated(count)
-    ]
-    groups = in_groups(run_all(measure, tasks, executor, "trials"), count)
-    costs, warnings = {}, []
-    for (rates, arm), outcomes in zip(arms, groups, strict=True):
-        duty = _ADAPTIVE_DUTY if isinstance(arm, str) else _SWEEP_DUTY
-        costs[rates, arm] = _costs(outcomes, rates, duty if overhead is None else None)
-        if missed := sum(not outcome["reached"] for outcome in outcomes):
-            what = arm if isinstance(arm, str) else f"the sweep to {format_time(arm)}"
-            warnings.append(
-                f"at {rates.gamma_plus:g}/s and {rates.gamma_minus:g}/s, {missed} of {count} "
-                f"trials of {what} never reached the precision, so there is no speed-up to quote"
-            )
+    cases = {}
+    for rates, lengths in sweeps.items():
+        for method in (*names, *lengths):  # a strategy's name, or a sweep's longest delay
+            cases[rates, method] = _trial(rates, method, likelihood, timing, seed).repeated(count)
+    costs = {}
+    warnings: list[Caveat] = []
+    for (rates, method), outcomes in run_cases(measure, cases, executor).items():
+        duty = _ADAPTIVE_DUTY if method in names else _SWEEP_DUTY
+        costs[rates, method] = _costs(outcomes, rates, duty if overhead is None else None)
+        what = method if method in names else f"the sweep to {format_time(method)}"
+        case = f"no speed-up at {rates.gamma_plus:g}/s and {rates.gamma_minus:g}/s for {what}"
+        warnings += not_reached(outcomes, case)
     rows = [
         {
-            "gamma_plus": rates.gamma_plus,
-            "gamma_minus": rates.gamma_minus,
+            **rate_settings(rates),
             "delay_max": longest,
             "strategy": name,
             **_paired(costs[rates, longest], costs[rates, name]),
@@ -95,8 +80,7 @@ def speedup(
         for name in names
     ]
     settings = {
-        "gamma_plus": given and given.gamma_plus,
-        "gamma_minus": given and given.gamma_minus,
+        **rate_settings(given),
         "strategies": names,
         "likelihood": likelihood,
         "overhead": None,
@@ -115,17 +99,15 @@ def _cases(grid: Sequence[float]) -> dict[Rates, tuple[float, ...]]:
     return cases
 
 
-def _trial(
-    rates: Rates, arm: str | float, likelihood: str, timing: dict[str, float], seed: int
-) -> Trial:
+def _trial(rates: Rates, method: Any, likelihood: str, timing: Row, seed: int) -> Trial:
     """A trial of the strategy with this name, or of the sweep with this longest delay."""
     agent: dict[str, Any] = {**PAPER, "likelihood": likelihood, "rate_bounds": paper_bounds(rates)}
-    if arm == "optimal":
-        agent = {"strategy": arm}
-    elif isinstance(arm, str):
-        agent |= {"strategy": arm, "delay_bounds": _ADAPTIVE_DELAYS}
+    if method == "optimal":
+        agent = {"strategy": method}
+    elif isinstance(method, str):
+        agent |= {"strategy": method, "delay_bounds": _ADAPTIVE_DELAYS}
     else:
-        agent |= {"strategy": "nap", "delay_bounds": (PAPER_DELAYS[0], arm)}
+        agent |= {"strategy": "nap", "delay_bounds": (PAPER_DELAYS[0], method)}
     # The sweep learns nothing from being consulted, and running past the width changes no cost.
     pace = 0.5 if agent["strategy"] == "nap" else 0.1
     pooled = agent["strategy"] in ("optimal", "nap")

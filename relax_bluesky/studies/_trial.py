@@ -13,6 +13,7 @@ _SLICES = 3  # moments per batch at which drifting conditions are sampled
 
 #: The readout at a lab time in seconds.
 Conditions = Callable[[float], Readout]
+Seed = int | np.random.SeedSequence
 
 
 def heavy_drift(readout: Readout, rng: np.random.Generator) -> Conditions:
@@ -41,11 +42,32 @@ def heavy_drift(readout: Readout, rng: np.random.Generator) -> Conditions:
 
 @dataclass(frozen=True)
 class Step:
-    """The state of a trial after a batch."""
+    """A batch that was played, its counts, and the lab time at its end."""
 
     batch: Batch
     counts: Array
     lab_time: float
+
+
+class Experiment:
+    """Plays batches on a simulated NV centre, and gives their counts to an agent."""
+
+    def __init__(self, agent: Agent, rates: Rates, readout: Readout, drift: bool, seed: Seed):
+        self._agent, self._rates, self._readout = agent, rates, readout
+        self._rng = np.random.default_rng(seed)
+        self._drift = heavy_drift(readout, self._rng) if drift else None
+        self._lab_time = 0.0
+        self.shot_overhead = agent.settings["shot_overhead"]
+
+    def play(self, batch: Batch) -> Step:
+        duration = batch.duration(self.shot_overhead)
+        moments = self._lab_time + duration * (np.arange(_SLICES) + 0.5) / _SLICES
+        readouts = [self._drift(moment) for moment in moments] if self._drift else [self._readout]
+        photons = [photons_per_shot(batch.shots, self._rates, readout) for readout in readouts]
+        counts = self._rng.poisson(np.mean(photons, axis=0) * batch.readouts).astype(float)
+        self._agent.ingest(batch, counts)
+        self._lab_time += duration + self._agent.overhead
+        return Step(batch, counts, self._lab_time)
 
 
 def simulate(
@@ -54,10 +76,12 @@ def simulate(
     readout: Readout | None = None,
     *,
     drift: bool = False,
-    seed: int | np.random.SeedSequence = 0,
+    seed: Seed = 0,
 ) -> Iterator[Step]:
     """Feed `agent` simulated counts, batch after batch, for as long as the caller iterates.
 
+    The NV centre has these true `rates`, and this `readout` or else the paper's. With `drift` all
+    of the readout drifts heavily. `seed` seeds the counts and the drift.
     Time is booked with the agent's own `overhead` and `shot_overhead`.
 
     >>> agent = Agent(precision="10%")
@@ -65,20 +89,9 @@ def simulate(
     >>> 2000 < agent.estimate.gamma_plus < 4000
     True
     """
-    rng = np.random.default_rng(seed)
-    readout = readout or Readout()
-    conditions = heavy_drift(readout, rng) if drift else None
-    shot_overhead, lab_time = agent.settings["shot_overhead"], 0.0
+    experiment = Experiment(agent, rates, readout or Readout(), drift, seed)
     while True:
-        batch = agent.suggest()
-        duration = batch.duration(shot_overhead)
-        moments = lab_time + duration * (np.arange(_SLICES) + 0.5) / _SLICES
-        readouts = [conditions(moment) for moment in moments] if conditions else [readout]
-        photons = np.mean([photons_per_shot(batch.shots, rates, r) for r in readouts], axis=0)
-        counts = rng.poisson(photons * batch.readouts).astype(float)
-        agent.ingest(batch, counts)
-        lab_time += duration + agent.overhead
-        yield Step(batch, counts, lab_time)
+        yield experiment.play(agent.suggest())
 
 
 def combined_width(estimate: Estimate) -> float:

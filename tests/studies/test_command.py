@@ -9,6 +9,7 @@ import pytest
 from relax_bluesky import InputError, open_store, studies
 from relax_bluesky.analysis import analyze
 from relax_bluesky.cli import _study, main
+from relax_bluesky.options import STUDY_OPTIONS
 from relax_bluesky.studies import reanalyze
 from tests.studies.drawn import assert_drawn
 
@@ -25,7 +26,8 @@ def test_a_study_prints_a_table_and_writes_its_files(tmp_path, capsys):
         _, nob = csv.DictReader(file)
     assert float(nob["delay_plus (s)"]) == pytest.approx(238.9e-6, rel=0.005)
     stored = json.loads((tmp_path / "studies/cost.json").read_text(encoding="utf-8"))
-    assert [*stored] == ["version", "release", "study", "settings", "tables", "warnings"]
+    assert [*stored][:6] == ["version", "release", "study", "settings", "tables", "warnings"]
+    assert stored["warning_codes"] == []
     assert (tmp_path / "studies/cost.png").read_bytes().startswith(b"\x89PNG")
     assert "<svg" in (tmp_path / "c.svg").read_text(encoding="utf-8")
 
@@ -42,8 +44,16 @@ def test_one_case_of_speedup_prints_just_the_factors(capsys):
 
 @pytest.mark.parametrize("name", sorted(set(_study._STUDIES) - {"reanalyze"}))
 def test_the_options_are_the_functions_own(name, capsys):
-    parameters = set(inspect.signature(getattr(studies, name)).parameters)
-    assert set(_study._STUDIES[name][1].split()) == parameters - {"full", "seed", "executor"}
+    parameters = inspect.signature(getattr(studies, name)).parameters
+    assert parameters.keys() == STUDY_OPTIONS[name].keys()
+    for key, option in STUDY_OPTIONS[name].items():
+        default = parameters[key].default
+        if key == "strategies":
+            assert ",".join(default or ()) == (option.default or "")
+        elif default is not None and key != "full":  # the help quotes the true default
+            assert option.kind.parse(default, name=key) == option.kind.parse(
+                option.default, name=key
+            )
     with pytest.raises(SystemExit, match="0"):
         main(["study", name, "--help"])
     assert "--full" in capsys.readouterr().out
@@ -91,6 +101,7 @@ def test_every_run_is_reanalysed_and_a_damaged_one_stops_no_other(store, here):
     assert single["t1"] == open_store(store)[3].result().estimate.t1
     assert damaged.keys() == {"uid", "scan_id"}
     assert report.warnings[-1].startswith(f"run {damaged['uid'][:8]}: not analysed")
+    assert report.warnings[-1].code == "not-analysed"
     assert_drawn(report)
 
 

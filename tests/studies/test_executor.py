@@ -35,8 +35,8 @@ def kept(tmp_path):
 @pytest.fixture
 def started(monkeypatch):
     """The indices of the trials that are really run."""
-    indices, looks = [], _convergence.looks
-    monkeypatch.setattr(_convergence, "looks", lambda t: indices.append(t.index) or looks(t))
+    indices, run = [], _convergence.checkpoints
+    monkeypatch.setattr(_convergence, "checkpoints", lambda t: indices.append(t.index) or run(t))
     return indices
 
 

@@ -1,5 +1,8 @@
 """Coverage and forecasts, against plain simulations and scaling laws."""
 
+import json
+import sqlite3
+from contextlib import closing
 from itertools import islice
 
 import numpy as np
@@ -18,7 +21,7 @@ from relax_bluesky.studies import (
     speedup,
 )
 from relax_bluesky.studies._coverage import _doubts
-from relax_bluesky.studies._measurement import Trial, looks
+from relax_bluesky.studies._measurement import Trial, checkpoints
 from relax_bluesky.studies._scores import scores
 from tests.studies.drawn import assert_drawn
 
@@ -71,17 +74,18 @@ def test_scores_and_doubts():
     for change, word in (("mean_z", "biased"), ("spread", "scatters"), ("in_95", "95 % interval")):
         (text,) = _doubts(fine | {change: 1.5 if change == "spread" else 0.8}, 100)
         assert word in text
+        assert text.code == ("biased" if change == "mean_z" else "errors-too-small")
 
 
 @pytest.mark.parametrize("pooled", [False, True])
 def test_a_hurried_trial_books_every_batch_and_keeps_its_turns(pooled):
     agent = {"strategy": "nob", "microwaves": "alternating", "repetitions": 10**5, "overhead": 7}
-    steps = [*islice(looks(Trial(agent, Rates(3e3, 3e3), pace=1.0, pooled=pooled)), 10)]
+    steps = [*islice(checkpoints(Trial(agent, Rates(3e3, 3e3), pace=1.0, pooled=pooled)), 10)]
     last, history = steps[-1], steps[-1].agent.history
     assert last.batches == sum(batch.repetitions for batch, _ in history) / 10**5 > 2 * len(steps)
     played = sum(batch.duration(4e-6) for batch, _ in history)
     assert last.lab_time == pytest.approx(played + 7 * last.batches)
-    assert [step.batch.shots[1].signal for step in steps] == ["+0", "-0"] * 5
+    assert [step.last_batch.shots[1].signal for step in steps] == ["+0", "-0"] * 5
     assert sum(batch.repetitions * batch.shots[1].prepare for batch, _ in history) == 0
 
 
@@ -114,7 +118,8 @@ def test_a_forecast_takes_a_rigs_timing_and_says_what_it_left_out(here):
     assert report.settings["dead_time"] == rig.agent_settings()["dead_time"]
     assert "deshelving" not in report.settings
     assert [row["strategy"] for row in report.tables["times"]] == ["optimal", "nap"]
-    assert any(text.startswith("nob is left out") for text in report.warnings)
+    assert report.warnings[0].startswith("nob is left out")
+    assert report.as_dict()["warning_codes"][:3] == ["left-out", "left-out", "all-optical"]
     assert_drawn(report)
 
 
@@ -122,12 +127,37 @@ def test_a_hopeless_forecast_gives_no_time(here):
     report = forecast(**BRIGHT, contrast="0.001%", executor=here)
     assert lab_time(report) is None
     assert "1 of 1 trials gave up" in report.warnings[0]
+    assert (report.warnings[0].code, report.warnings[0].numbers) == ("not-reached", {"count": 1})
     assert report.figure().axes[1].texts[0].get_text() == "not reached"
 
 
 def test_a_forecast_warns_of_a_wrong_model(here):
     report = forecast(**BRIGHT, gamma_dq="2/ms", model="two-rate", precision="2%", executor=here)
     assert any("gamma_minus came out" in text for text in report.warnings)
+
+
+def test_a_forecast_gives_each_strategy_only_the_options_that_it_uses(here):
+    quick = {**BRIGHT, "precision": "30%", "executor": here}
+    both = forecast(**quick | {"strategies": "nob,obe"}, particles=500)  # a warning would fail
+    assert (len(both.tables["times"]), both.settings["particles"]) == (2, 500)
+    with pytest.warns(UserWarning, match="particles is ignored by strategy nob"):
+        forecast(**quick, particles=500)
+    with pytest.raises(TypeError, match="likelihood"):
+        forecast(**quick, likelihood="ratio")
+
+
+def test_finished_trials_without_warning_codes_get_them(tmp_path):
+    kept = Executor(workers=1, folder=tmp_path, progress=False)
+    options = {**BRIGHT, "precision": "30%", "executor": kept}
+    assert not forecast(**options).warnings
+    with closing(sqlite3.connect(tmp_path / "trials.sqlite")) as database, database:
+        outcome = json.loads(database.execute("SELECT result FROM trials").fetchone()[0])
+        del outcome["warning_codes"], outcome["warning_numbers"]
+        outcome["warnings"] = [f"batch {n} is an outlier, and was left out" for n in (3, 12)]
+        database.execute("UPDATE trials SET result = ?", [json.dumps(outcome)])
+    (warning,) = forecast(**options).warnings
+    assert warning == "nob: 1 of 1 trials warned: batch 3 is an outlier, and was left out"
+    assert (warning.code, warning.numbers) == ("outlier", {"batch": 3})
 
 
 @pytest.mark.parametrize(

@@ -2,16 +2,17 @@
 
 from ._calibration import plot_calibration
 from ._live import LiveFigure
-from ._rates import plot_rates
+from ._rates import column, draw_estimates, plot_rates
 from ._sequence import plot_sequence
 from ._style import (
     MARKERS,
     PALETTE,
+    axis_label,
     axis_unit,
+    by_kind,
     check_figure_path,
     log_axis,
     save_figure,
-    series,
     styled_figure,
 )
 from ._summary import plot_analysis
@@ -20,14 +21,17 @@ __all__ = [
     "MARKERS",
     "PALETTE",
     "LiveFigure",
+    "axis_label",
     "axis_unit",
+    "by_kind",
     "check_figure_path",
+    "column",
+    "draw_estimates",
     "log_axis",
     "plot_analysis",
     "plot_calibration",
     "plot_rates",
     "plot_sequence",
     "save_figure",
-    "series",
     "styled_figure",
 ]

@@ -14,7 +14,7 @@ from ._style import PALETTE, axis_unit, styled_figure
 def plot_calibration(
     fits: Fit | Mapping[str, Fit], units: Mapping[str, str] | None = None
 ) -> Figure:
-    """A panel for a fit, or for each of several by name. `units` are those of any positioners."""
+    """A panel for each of `fits`: one, or several by name. `units` are those of any positioners."""
     named = {"": fits} if isinstance(fits, Fit) else fits
     with styled_figure(3.4 * len(named), 2.6) as figure:
         panels = figure.subplots(1, len(named), squeeze=False)[0]

@@ -27,7 +27,8 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
     unit, size = axis_unit("time", np.median(positive))
     smooth = np.geomspace(positive.min() / 3, positive.max() * 3, 200)
     # A point that says much less than the best ones should not draw the eye.
-    vague = max(0.1, 2.5 * min(decay.errors[decay.delays > 0].min(initial=9) for decay in decays))
+    least_error = min(decay.errors[decay.delays > 0].min(initial=9) for decay in decays)
+    large_error = max(0.1, 2.5 * least_error)
     residuals, shown = [], []
     for index, decay in enumerate(decays):
         style: dict[str, Any] = {"color": PALETTE[index % 8], "marker": MARKERS[index % 8]}
@@ -35,13 +36,13 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
         values = decay.model(at) + misses
         label = " \u2212 ".join(map(signal_label, decay.label.split(" - ")))
         top.plot(smooth / size, decay.model(smooth), color=style["color"], linewidth=0.9)
-        for part, alpha in ((errors < vague, 1.0), (errors >= vague, 0.3)):
+        for part, alpha in ((errors < large_error, 1.0), (errors >= large_error, 0.3)):
             points = (at[part] / size, values[part], errors[part])
             top.errorbar(*points, linestyle="", elinewidth=0.7, alpha=alpha, **style)
         top.plot([], [], label=label, **style)
         bottom.plot(at / size, misses / errors, linestyle="", **style)
         residuals.append(misses / errors)
-        shown += [decay.model(smooth), values[errors < vague]]
+        shown += [decay.model(smooth), values[errors < large_error]]
     heights = np.concatenate(shown)
     top.set_ylim(min(heights.min(), 0) - 0.12, max(heights.max(), 1) + 0.15)
     top.set_xlim(smooth[0] / size / 1.1, smooth[-1] / size)

@@ -12,7 +12,7 @@ from scipy.interpolate import RectBivariateSpline
 
 from ...inference import PARAMETERS, Posterior
 from ...physics import Array
-from ._style import axis_unit, log_axis, series
+from ._style import axis_label, axis_unit, log_axis
 
 _SHADES = {"95 %": "#C6DBEA", "68 %": "#5B9BC5"}
 
@@ -52,7 +52,7 @@ def _prepare(axes: Axes, which: str, posterior: Posterior, index: int) -> tuple[
     low, high = posterior.quantiles([-3.8, 3.8])[index].clip(values[0], values[-1])
     low, high = (low, high) if high > low else (values[0], values[-1])
     unit, size = axis_unit(PARAMETERS[name].kind, posterior.mean[index])
-    label = series(name)["label"] + (f" ({unit})" if unit else "")
+    label = axis_label([name], unit)
     axes.set(**{f"{which}label": label, f"{which}lim": (low / size, high / size)})
     ticks = 4 if len(posterior.axes) > 2 else 6
     if high > 10 * low:
@@ -71,7 +71,8 @@ def _density(axes: Axes, posterior: Posterior) -> Axes:
         low, high = posterior.quantiles([-score, score])[0] / size
         inside = np.geomspace(low, high, 100)
         axes.fill_between(inside, np.interp(inside, values, density), color=color, label=label)
-    axes.set(ylabel=f"probability density (1/{unit})", ylim=(0, None))
+    axes.set_ylabel(f"probability density (1/{unit})" if unit else "probability density")
+    axes.set_ylim(bottom=0)
     axes.legend(loc="upper right", handlelength=1, reverse=True)
     return axes
 

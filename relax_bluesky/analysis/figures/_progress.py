@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from ...inference import PARAMETERS, Estimate
+from ...inference import Estimate
 from .._record import Record
-from ._style import PALETTE, axis_unit, log_axis, note, series
+from ._style import PALETTE, axis_label, axis_unit, by_kind, log_axis, note, series
 
 _GROUPS: tuple[tuple[str, dict[str, Any]], ...] = (  # by the transition that a shot drives
     ("no pulse", {"color": "0.55", "marker": "_", "markersize": 7, "zorder": 1}),
@@ -48,9 +48,8 @@ def draw_progress(
 
 def _estimates(means: Axes, widths: Axes, times: np.ndarray, estimates: list[Estimate]) -> None:
     final = estimates[-1].measured
-    kind = PARAMETERS[next(iter(final))].kind
-    drawn = {name: pair for name, pair in final.items() if PARAMETERS[name].kind == kind}
-    unit, size = axis_unit(kind, [mean for mean, _ in drawn.values()])
+    kind, drawn = next(iter(by_kind(final).items()))  # the others are in the widths only
+    unit, size = axis_unit(kind, [final[name][0] for name in drawn])
     for name in final:
         style = series(name) | {"markersize": 2.2}
         mean, sigma = np.array([estimate.measured[name] for estimate in estimates]).T
@@ -64,8 +63,7 @@ def _estimates(means: Axes, widths: Axes, times: np.ndarray, estimates: list[Est
     ends = np.array([estimates[-1].interval_95[name] for name in drawn]) / size
     means.set_ylim(ends.min() / 3, ends.max() * 3)
     log_axis(means, "y")
-    what = "rate" if kind == "rate" else series(next(iter(drawn)))["label"]
-    means.set_ylabel(f"{what} ({unit})" if unit else what)
+    means.set_ylabel(axis_label(drawn, unit))
     widths.set_ylabel("relative width (%)")
 
 
@@ -75,12 +73,14 @@ def _delays(axes: Axes, record: Record, times: np.ndarray) -> None:
     columns = np.rint(40 * np.log(times / times.min()) / np.log(2 * times.max() / times.min()))
     previous = None
     for time, column, (batch, _, _) in zip(times, columns.tolist(), record.batches, strict=True):
-        if previous != (previous := (column, batch.shots)):
-            for shot in batch.shots:
-                states = {shot.prepare, shot.read}
-                if shot.delay > 0:
-                    cell = (column, round(25 * np.log(shot.delay)))
-                    marks[(1 in states) + 2 * (-1 in states)][cell] = (time, shot.delay)
+        if previous == (column, batch.shots):
+            continue
+        previous = column, batch.shots
+        for shot in batch.shots:
+            states = {shot.prepare, shot.read}
+            if shot.delay > 0:
+                cell = (column, round(25 * np.log(shot.delay)))
+                marks[(1 in states) + 2 * (-1 in states)][cell] = (time, shot.delay)
     if not marks:
         note(axes, "only zero delays")
         return

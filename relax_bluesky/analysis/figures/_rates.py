@@ -1,5 +1,8 @@
 """Rates against a positioner, over a map, or against time."""
 
+from collections.abc import Mapping, Sequence
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
@@ -10,8 +13,9 @@ from numpy.typing import NDArray
 from ...inference import PARAMETERS
 from ...quantities import format_time, unit_factor
 from ...tables import SWEEP, RateTable
-from ._style import axis_unit, log_axis, note, series, styled_figure
+from ._style import axis_label, axis_unit, by_kind, log_axis, note, series, styled_figure
 
+Rows = Sequence[Mapping[str, Any]]
 _DISPLAY = {
     "field": (("T", 1.0), ("mT", 1e-3), ("\u00b5T", 1e-6)),
     "length": (("m", 1.0), ("mm", 1e-3), ("\u00b5m", 1e-6), ("nm", 1e-9)),
@@ -19,29 +23,29 @@ _DISPLAY = {
 
 
 def plot_rates(table: RateTable) -> Figure:
-    """The figure of a sweep or a track. Points with a warning are open, or crossed on a map."""
-    varied = [name for name in table.axes if len(set(_column(table, name))) > 1]
+    """The `table` of a sweep or a track. Points with a warning are open, or crossed on a map."""
+    varied = [name for name in table.axes if len(set(column(table.rows, name))) > 1]
     places = {tuple(row[name] for name in varied) for row in table.rows}
-    cells = np.prod([len(set(_column(table, name))) for name in varied])
+    cells = np.prod([len(set(column(table.rows, name))) for name in varied])
     if len(varied) == 2 and len(places) == cells == len(table.rows):
         return _map(table, *varied)
-    kinds = list(dict.fromkeys(PARAMETERS[name].kind for name in table.parameters)) or ["rate"]
+    kinds = by_kind(table.parameters) or {"rate": []}
     with styled_figure(3.6 if table.plan == SWEEP else 5.5, 1.0 + 1.8 * len(kinds)) as figure:
         panels = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
         if table.plan != SWEEP:
             unit, size = axis_unit("lab time", [table.lab_time])
-            x, label = _column(table, "lab_time") / size, f"lab time ({unit})"
+            x, label = column(table.rows, "lab_time") / size, f"lab time ({unit})"
             panels[0].set_xlim(0, table.lab_time / size or 1)
             for change in table.changes:
                 ends = change["begin"] / size, change["end"] / size
                 named = "change" if change is table.changes[0] else None
                 panels[0].axvspan(*ends, color="0.88", linewidth=0, label=named)
-        elif len(varied) > 1 and len(set(_column(table, varied[0]))) < len(places):
-            x, label = _column(table, "point"), "point"
+        elif len(varied) > 1 and len(set(column(table.rows, varied[0]))) < len(places):
+            x, label = column(table.rows, "point"), "point"
         else:
             x, label = _positions(table, (varied or [*table.axes])[0])
-        for axes, kind in zip(panels, kinds, strict=True):
-            _curves(axes, table, x, kind)
+        for axes, names in zip(panels, kinds.values(), strict=True):
+            draw_estimates(axes, table.rows, x, names)
         panels[-1].set_xlabel(label)
         panels[0].set_title(_title(table))
     return figure
@@ -51,12 +55,13 @@ def _title(table: RateTable) -> str:
     return f"{table.plan} {str(table.uid)[:8]}: {format_time(table.lab_time)} of lab time"
 
 
-def _column(table: RateTable, name: str) -> NDArray[np.float64]:
-    return np.array([row[name] for row in table.rows], dtype=float)
+def column(rows: Rows, name: str) -> NDArray[np.float64]:
+    """A column of a table as floats, with NaN for a value that does not exist."""
+    return np.array([row.get(name) for row in rows], dtype=float)
 
 
 def _positions(table: RateTable, name: str) -> tuple[NDArray[np.float64], str]:
-    values, unit = _column(table, name), table.axes[name]
+    values, unit = column(table.rows, name), table.axes[name]
     for kind, units in _DISPLAY.items():
         if unit in ("T", "m", "um") and (size := unit_factor(unit, kind)):
             largest = size * np.abs(values).max()
@@ -66,21 +71,21 @@ def _positions(table: RateTable, name: str) -> tuple[NDArray[np.float64], str]:
     return values, f"{name} ({unit})" if unit else name
 
 
-def _curves(axes: Axes, table: RateTable, x: NDArray[np.float64], kind: str) -> None:
-    names = [name for name in table.parameters if PARAMETERS[name].kind == kind]
-    values = np.array([_column(table, name) for name in names])
+def draw_estimates(axes: Axes, rows: Rows, x: NDArray, names: list[str], **line: Any) -> None:
+    """Parameters of one kind against `x`, with error bars. Rows with a warning are open."""
+    values = np.array([column(rows, name) for name in names])
     if not np.isfinite(values).any():
         note(axes, "nothing has been measured")
         return
-    unit, size = axis_unit(kind, values)
-    doubtful = np.array([bool(row["warnings"]) for row in table.rows])
+    unit, size = axis_unit(PARAMETERS[names[0]].kind, values)
+    doubtful = np.array([bool(row.get("warnings")) for row in rows])
     for name, y in zip(names, values / size, strict=True):
-        sigma, look = _column(table, PARAMETERS[name].sigma) / size, series(name)
+        sigma, style = column(rows, PARAMETERS[name].sigma) / size, series(name)
         errors = [np.minimum(sigma, 0.9 * y), sigma]  # a log axis cannot reach zero
-        axes.errorbar(x, y, errors, linewidth=0.5, elinewidth=0.9, **look)
-        open_marks = look | {"label": None, "markerfacecolor": "white", "zorder": 3}
+        axes.errorbar(x, y, errors, linewidth=0.5, elinewidth=0.9, **style, **line)
+        open_marks = style | {"label": None, "markerfacecolor": "white", "zorder": 3}
         axes.plot(x[doubtful], y[doubtful], linestyle="", markersize=4, **open_marks)
-    missing = ~np.isfinite(values[0])
+    missing = ~np.isfinite(values).any(axis=0)
     if missing.any():
         where = axes.get_xaxis_transform()
         axes.plot(
@@ -90,33 +95,32 @@ def _curves(axes: Axes, table: RateTable, x: NDArray[np.float64], kind: str) -> 
         log_axis(axes, "y")
     else:
         axes.set_ylim(bottom=0)
-    what = "rate" if kind == "rate" else series(names[0])["label"]
-    axes.set_ylabel(f"{what} ({unit})" if unit else what)
+    axes.set_ylabel(axis_label(names, unit))
     if len(axes.get_legend_handles_labels()[0]) > 1:
         axes.legend(loc="upper left", bbox_to_anchor=(1, 1), borderaxespad=0.2)
 
 
 def _map(table: RateTable, across: str, up: str) -> Figure:
     (x, x_label), (y, y_label) = _positions(table, across), _positions(table, up)
-    (xs, column), (ys, row) = np.unique(x, return_inverse=True), np.unique(y, return_inverse=True)
+    xs, x_index = np.unique(x, return_inverse=True)
+    ys, y_index = np.unique(y, return_inverse=True)
     doubtful = np.array([bool(each["warnings"]) for each in table.rows])
     with styled_figure(3.4 * len(table.parameters), 2.9) as figure:
         panels = figure.subplots(1, len(table.parameters), squeeze=False)[0]
         for axes, name in zip(panels, table.parameters, strict=True):
-            unit, size = axis_unit(PARAMETERS[name].kind, _column(table, name))
+            unit, size = axis_unit(PARAMETERS[name].kind, column(table.rows, name))
             image = np.full((len(ys), len(xs)), np.nan)
-            image[row, column] = _column(table, name) / size
+            image[y_index, x_index] = column(table.rows, name) / size
             found = image[np.isfinite(image)]
             wide = found.size > 0 and found.max() > 10 * found.min()
             mesh = axes.pcolormesh(xs, ys, image, norm=LogNorm() if wide else None)
             if found.size and not wide:  # or the colours would make a pattern of mere noise
                 middle = np.median(found)
-                reach = 5 * np.nanmedian(_column(table, PARAMETERS[name].sigma)) / size
+                reach = 5 * np.nanmedian(column(table.rows, PARAMETERS[name].sigma)) / size
                 mesh.set_clim(
                     max(min(found.min(), middle - reach), 0), max(found.max(), middle + reach)
                 )
-            label = series(name)["label"] + f" ({unit})" * bool(unit)
-            bar = figure.colorbar(mesh, ax=axes, label=label)
+            bar = figure.colorbar(mesh, ax=axes, label=axis_label([name], unit))
             if wide:
                 bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
                 bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))

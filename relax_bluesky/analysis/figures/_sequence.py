@@ -26,7 +26,7 @@ _MOST_SHOTS = 24
 
 
 def plot_sequence(batch: Batch, rig: "Rig | None" = None) -> Figure:
-    """One cycle of a batch on the pulser's lines, with a rig's timing or else the default one.
+    """One cycle of a `batch` on the pulser's lines, with the timing of `rig` or the default.
 
     Each distinct shot is drawn once, up to 24 of them, with how often the cycle holds it. Edges
     are in their true order, but long steps are shortened, so that 80 ns shows beside 5 ms.

@@ -2,7 +2,7 @@
 
 import io
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -86,6 +86,21 @@ def series(parameter: str) -> dict[str, Any]:
     return {"label": declared.label, "color": PALETTE[index], "marker": MARKERS[index]}
 
 
+def by_kind(parameters: Iterable[str]) -> dict[str, list[str]]:
+    """Parameters grouped by their kind, so that each group can share an axis."""
+    groups: dict[str, list[str]] = {}
+    for name in parameters:
+        groups.setdefault(PARAMETERS[name].kind, []).append(name)
+    return groups
+
+
+def axis_label(parameters: Sequence[str], unit: str) -> str:
+    """The label of an axis for one parameter, or for several of one kind."""
+    first = PARAMETERS[parameters[0]]
+    what = first.label if len(parameters) == 1 else first.kind
+    return f"{what} ({unit})" if unit else what
+
+
 def signal_label(signal: str) -> str:
     """A signal such as "+0", typeset as in the paper."""
     return "$S_{" + "".join(f"{{{symbol}}}" for symbol in signal) + "}$"
@@ -140,7 +155,7 @@ def check_figure_path(path: str | os.PathLike[str]) -> None:
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: float = 300) -> None:
-    """Write a figure as PNG, PDF or SVG. If that fails, an earlier file of the name is kept."""
+    """Write `figure` to `path` as PDF, SVG, or PNG at `dpi`. A failure keeps any earlier file."""
     check_figure_path(path)
     with style(), replacing(Path(path)) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=dpi)

@@ -19,7 +19,7 @@ RUN_SIZE = (7.0, 5.4)
 
 
 def plot_analysis(analysis: Analysis) -> Figure:
-    """The data with the fit and its residuals, under the result and above its warnings.
+    """The data of an `analysis` with the fit and its residuals, its result and its warnings.
 
     Counts also get the posterior, and the estimates, widths and delays against lab time.
     """

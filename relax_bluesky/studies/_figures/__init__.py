@@ -3,7 +3,7 @@
 from matplotlib.figure import Figure
 
 from ...analysis.figures import styled_figure
-from .._report import Report
+from .._rows import Row, Tables
 from . import _lab, _paper
 
 #: How each study is drawn, and the figure's width and height in inches.
@@ -19,8 +19,8 @@ _FIGURES = {
 }
 
 
-def draw(report: Report) -> Figure:
-    function, width, height = _FIGURES[report.study]
+def draw(study: str, tables: Tables, settings: Row) -> Figure:
+    function, width, height = _FIGURES[study]
     with styled_figure(width, height) as figure:
-        function(figure, report)
+        function(figure, tables, settings)
     return figure

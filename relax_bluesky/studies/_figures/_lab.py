@@ -5,30 +5,36 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from scipy.special import ndtri
 
-from ...analysis.figures import axis_unit, log_axis, series
+from ...analysis.figures import axis_label, axis_unit, by_kind, column, draw_estimates, log_axis
 from ...inference import PARAMETERS
 from ...quantities import format_time
-from .._report import Report
-from ._parts import GUIDE, column, look, look_of, where
+from .._rows import Row, Tables, where
+from ._parts import GUIDE, style, style_of
 
 
-def coverage(figure: Figure, report: Report) -> None:
+def coverage(figure: Figure, tables: Tables, settings: Row) -> None:
     scatter, quantiles, shares = figure.subplots(1, 3, width_ratios=[3, 3, 2])
-    kind = PARAMETERS[report.tables["summary"][0]["parameter"]].kind
-    unit, size = axis_unit(kind, column(report.tables["trials"], "truth"))
+    # Parameters of another kind than the first have no place on its axis.
+    kinds = by_kind(row["parameter"] for row in where(tables["summary"], drift=False))
+    kind, names = next(iter(kinds.items()))
+    on_axis = [row for row in tables["trials"] if row["parameter"] in names]
+    unit, size = axis_unit(kind, column(on_axis, "truth"))
     levels = np.array([68, 95])
     for index, (drift, label) in enumerate(((False, "steady"), (True, "heavy drift"))):
-        rows = where(report.tables["trials"], drift=drift)
-        z, dots = column(rows, "z"), {"linestyle": "", "markersize": 2, **look(index)}
-        scatter.plot(column(rows, "truth") / size, z, label=label, **dots)
+        rows = where(tables["trials"], drift=drift)
+        z, dots = column(rows, "z"), {"linestyle": "", "markersize": 2, **style(index)}
+        shown = where(on_axis, drift=drift)
+        scatter.plot(column(shown, "truth") / size, column(shown, "z"), label=label, **dots)
         quantiles.plot(ndtri((np.arange(len(z)) + 0.5) / len(z)), np.sort(z), **dots)
         held = np.array([column(rows, f"in_{level}").mean() for level in levels])
-        errors = np.sqrt(levels * (100 - levels) / report.settings["trials"])
-        shares.errorbar(np.arange(2) + 0.3 * index - 0.15, 100 * held, errors, ls="", **look(index))
+        errors = np.sqrt(levels * (100 - levels) / settings["trials"])
+        shares.errorbar(
+            np.arange(2) + 0.3 * index - 0.15, 100 * held, errors, ls="", **style(index)
+        )
     for level in (-1.96, 0, 1.96):
         scatter.axhline(level, **GUIDE)
-    scatter.set(xlabel=f"true {'T1' if kind == 'time' else kind} ({unit})", xscale="log")
-    scatter.set(ylabel=r"(estimate $-$ truth) / $\sigma$", title="(a) every estimate")
+    scatter.set(xlabel=f"true {axis_label(names, unit)}", xscale="log")
+    scatter.set(ylabel=r"(estimate $-$ truth) / $\sigma$", title="(a) single estimates")
     log_axis(scatter, "x", 4)
     quantiles.axline((0, 0), slope=1, **GUIDE)
     quantiles.set(xlabel="normal quantile", ylabel="z", title="(b) against a normal distribution")
@@ -36,29 +42,27 @@ def coverage(figure: Figure, report: Report) -> None:
     shares.set_xticks([0, 1], ["68 %", "95 %"])
     shares.set(xlabel="credible interval", ylabel="holds the truth (%)", title="(c) coverage")
     figure.legend(loc="outside lower center", ncols=2, markerscale=2)
-    figure.suptitle(
-        "{strategy}, {likelihood} likelihood, {trials} trials".format(**report.settings)
-    )
+    figure.suptitle("{strategy}, {likelihood} likelihood, {trials} trials".format(**settings))
 
 
-def forecast(figure: Figure, report: Report) -> None:
+def forecast(figure: Figure, tables: Tables, settings: Row) -> None:
     left, right = figure.subplots(1, 2, width_ratios=[3, 2])
-    times, goal = report.tables["times"], 100 * report.settings["precision"]
-    unit, size = axis_unit("lab time", column(report.tables["course"], "lab_time"))
+    times, goal = tables["times"], 100 * settings["precision"]
+    unit, size = axis_unit("lab time", column(tables["course"], "lab_time"))
     ends = []
     for place, row in enumerate(times):
-        name, style = row["strategy"], look_of(row["strategy"])
-        course = where(report.tables["course"], strategy=name)
+        name, marks = row["strategy"], style_of(row["strategy"])
+        course = where(tables["course"], strategy=name)
         spent = column(course, "lab_time") / size
-        left.plot(spent, 100 * column(course, "width"), label=name, markevery=[-1], **style)
+        left.plot(spent, 100 * column(course, "width"), label=name, markevery=[-1], **marks)
         ends.append(spent[-1])
         if row["lab_time"] is None:
             where_to = right.get_yaxis_transform()
             right.text(0.5, place, "not reached", transform=where_to, ha="center", va="center")
             continue
         span = [(row[key] or row["lab_time"]) / size for key in ("lab_time_10", "lab_time_90")]
-        right.plot(span, [place] * 2, color=style["color"])
-        right.plot(row["lab_time"] / size, place, **style)
+        right.plot(span, [place] * 2, color=marks["color"])
+        right.plot(row["lab_time"] / size, place, **marks)
         text, point = format_time(row["lab_time"]), (row["lab_time"] / size, place)
         right.annotate(text, point, (0, 5), textcoords="offset points", ha="center")
     left.axhline(goal, **GUIDE)
@@ -74,30 +78,13 @@ def forecast(figure: Figure, report: Report) -> None:
     log_axis(left, "y")
 
 
-def reanalyze(figure: Figure, report: Report) -> None:
-    rows = report.tables["runs"]
-    kinds: dict[str, list[str]] = {}
-    for name, parameter in PARAMETERS.items():
-        if any(name in row for row in rows):
-            kinds.setdefault(parameter.kind, []).append(name)
+def reanalyze(figure: Figure, tables: Tables, settings: Row) -> None:
+    rows = tables["runs"]
+    kinds = by_kind(name for name in PARAMETERS if any(name in row for row in rows))
     panels = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
-    places, warned = np.arange(len(rows)), column(rows, "warnings") > 0
-    for axes, (kind, names) in zip(panels, kinds.items(), strict=True):
-        unit, size = axis_unit(kind, [column(rows, name) for name in names])
-        for name in names:
-            values, style = column(rows, name) / size, series(name)
-            axes.errorbar(
-                places, values, column(rows, PARAMETERS[name].sigma) / size, ls="", **style
-            )
-            hollow = style | {"label": None, "markerfacecolor": "white", "zorder": 3}
-            axes.plot(places[warned], values[warned], linestyle="", **hollow)
-        axes.set_ylabel(f"{kind} ({unit})" if unit else "stretch exponent")
-        every = np.concatenate([column(rows, name) for name in names])
-        if np.nanmax(every) > 20 * np.nanmin(every):
-            axes.set_yscale("log")
-            log_axis(axes, "y")
-        axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
-    if warned.any():
+    for axes, names in zip(panels, kinds.values(), strict=True):
+        draw_estimates(axes, rows, np.arange(len(rows)), names, linestyle="")
+    if any(row.get("warnings") for row in rows):
         panels[0].set_title("hollow: the estimate has a warning")
     labels = {place: str(row["scan_id"] or row["uid"][:4]) for place, row in enumerate(rows)}
     panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))

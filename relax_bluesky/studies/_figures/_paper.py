@@ -4,32 +4,31 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from ...analysis.figures import PALETTE, axis_unit, log_axis
+from ...analysis.figures import PALETTE, axis_unit, column, log_axis
 from ...physics import Array
 from ...quantities import format_time
-from .._pairs import ROBUST, SENSITIVE
-from .._protocols import BEST_CYCLE, name_of
-from .._report import Report, Row
-from .._speedup import GAMMA_MINUS, LONG_SWEEP, SHORT_SWEEP
-from ._parts import GUIDE, column, look, look_of, where
+from .._pairs import BEST_CYCLE, ROBUST, SENSITIVE, name_of
+from .._paper_settings import GAMMA_MINUS, LONG_SWEEP, SHORT_SWEEP
+from .._rows import Row, Tables, where
+from ._parts import GUIDE, style, style_of
 
 _SIGNS = {"plus": "+", "minus": "-"}
 _COST = r"$\mathcal{C}$ ($\sqrt{\mathrm{s}}$)"
 
 
-def cost(figure: Figure, report: Report) -> None:
+def cost(figure: Figure, tables: Tables, settings: Row) -> None:
     left, right = figure.subplots(1, 2)
-    curves, (best, nob) = report.tables["curves"], report.tables["minimum"]
+    curves, (best, nob) = tables["curves"], tables["minimum"]
     unit, size = axis_unit("time", [best["delay_plus"], best["delay_minus"]])
     delays = column(curves, "delay") / size
     for color, (name, sign) in zip(PALETTE, _SIGNS.items(), strict=False):
         left.plot(delays, column(curves, f"m_{name}"), color=color, label=rf"$\tilde M_{sign}$")
         left.axvline(best[f"delay_{name}"] / size, **GUIDE | {"color": color})
     left.set(xlabel=f"delay ({unit})", ylabel="normalised difference", xscale="log")
-    rates = [report.settings[f"gamma_{name}"] / 1e3 for name in _SIGNS]
+    rates = [settings[f"gamma_{name}"] / 1e3 for name in _SIGNS]
     left.set_title(r"(a) $\Gamma_+$ = {:g}/ms, $\Gamma_-$ = {:g}/ms; best delays".format(*rates))
     left.legend()
-    surface = column(report.tables["surface"], "cost").reshape(len(delays), -1) / best["cost"]
+    surface = column(tables["surface"], "cost").reshape(len(delays), -1) / best["cost"]
     levels = [1, 1.02, 1.1, 1.25, 1.5, 2, 3, 5, 10]
     surface = np.nan_to_num(surface, nan=np.inf).clip(1, 1e3).T
     colors = [f"{shade:.2f}" for shade in np.linspace(1, 0.35, len(levels))]
@@ -48,19 +47,19 @@ def cost(figure: Figure, report: Report) -> None:
         log_axis(axes, which)
 
 
-def protocols(figure: Figure, report: Report) -> None:
+def protocols(figure: Figure, tables: Tables, settings: Row) -> None:
     left, right = figure.subplots(1, 2, sharex=True)
-    rows = report.tables["costs"]
+    rows = tables["costs"]
     named = {
         BEST_CYCLE: "best drift-proof cycle",
         name_of(ROBUST): f"drift-insensitive pair ({name_of(ROBUST)})",
         name_of(SENSITIVE): f"most sensitive pair ({name_of(SENSITIVE)})",
     }
-    others = [row["protocol"] for row in report.tables["ranking"] if row["protocol"] not in named]
+    others = [row["protocol"] for row in tables["ranking"] if row["protocol"] not in named]
     for index, (name, label) in enumerate(named.items()):
         own = where(rows, protocol=name)
-        left.plot(column(own, "ratio"), column(own, "cost"), label=label, **look(index))
-        right.plot(column(own, "ratio"), column(own, "relative"), zorder=3, **look(index))
+        left.plot(column(own, "ratio"), column(own, "cost"), label=label, **style(index))
+        right.plot(column(own, "ratio"), column(own, "relative"), zorder=3, **style(index))
     for name in others:
         own = where(rows, protocol=name)
         rest = f"the other {len(others)} pairs" if name == others[0] else None
@@ -75,8 +74,8 @@ def protocols(figure: Figure, report: Report) -> None:
     figure.legend(loc="outside lower center", ncols=2)
 
 
-def convergence(figure: Figure, report: Report) -> None:
-    (expected,) = report.tables["expected"]
+def convergence(figure: Figure, tables: Tables, settings: Row) -> None:
+    (expected,) = tables["expected"]
     time_unit, time = axis_unit("time", [expected["delay_plus"], expected["delay_minus"]])
     rate_unit, rate = axis_unit("rate", [expected["gamma_plus"], expected["gamma_minus"]])
     panels = [
@@ -87,27 +86,25 @@ def convergence(figure: Figure, report: Report) -> None:
     ]
     grid = figure.subplots(4, 2)
     for axes, (name, label, size) in zip(grid[:3].flat, panels, strict=True):
-        for strategy in report.settings["strategies"]:
-            rows = where(report.tables["iterations"], strategy=strategy)
+        for strategy in settings["strategies"]:
+            rows = where(tables["iterations"], strategy=strategy)
             mean, spread = column(rows, name) / size, column(rows, f"{name}_spread") / size
-            color = look_of(strategy)["color"]
+            color = style_of(strategy)["color"]
             _band(axes, column(rows, "iteration"), mean, spread, color, strategy)
         value = expected[name if name in expected else "cost"] / size
         axes.axhline(value, label="NOB at the true rates", **GUIDE)
-        last = [row[name] / size for row in report.tables["final"]]
+        last = [row[name] / size for row in tables["final"]]
         axes.set(xlabel="iteration", ylabel=label, ylim=(0, max(2 * value, 1.3 * max(last))))
-    _in_lab_time(grid[3, 0], grid[3, 1], report)
+    _in_lab_time(grid[3, 0], grid[3, 1], tables, settings)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
 
 
-def _in_lab_time(spent: Axes, reached: Axes, report: Report) -> None:
+def _in_lab_time(spent: Axes, reached: Axes, tables: Tables, settings: Row) -> None:
     """Strategies' iterations differ in length, so only lab time compares them fairly."""
-    unit, size = axis_unit("lab time", column(report.tables["final"], "lab_time"))
-    for strategy in report.settings["strategies"]:
-        rows, color = (
-            where(report.tables["iterations"], strategy=strategy),
-            look_of(strategy)["color"],
-        )
+    unit, size = axis_unit("lab time", column(tables["final"], "lab_time"))
+    for strategy in settings["strategies"]:
+        rows = where(tables["iterations"], strategy=strategy)
+        color = style_of(strategy)["color"]
         times = column(rows, "lab_time") / size
         spent.plot(column(rows, "iteration"), times, color=color)
         reached.loglog(times, 100 * column(rows, "width"), color=color)
@@ -122,12 +119,12 @@ def _band(axes: Axes, x: Array, mean: Array, spread: Array, color: str, label: s
     axes.fill_between(x, mean - spread, mean + spread, color=color, alpha=0.2, linewidth=0)
 
 
-def speedup(figure: Figure, report: Report) -> None:
-    rows = report.tables["factors"]
-    if report.settings["gamma_plus"]:
+def speedup(figure: Figure, tables: Tables, settings: Row) -> None:
+    rows = tables["factors"]
+    if settings["gamma_plus"]:
         return _one_speedup(figure.subplots(), rows)
     left, right = figure.subplots(1, 2, sharex=True, sharey=True)
-    for strategy in report.settings["strategies"]:
+    for strategy in settings["strategies"]:
         own = where(rows, strategy=strategy)
         equal = [row for row in own if row["gamma_plus"] == row["gamma_minus"]]
         unequal = where(own, gamma_minus=GAMMA_MINUS, delay_max=LONG_SWEEP)
@@ -143,7 +140,7 @@ def speedup(figure: Figure, report: Report) -> None:
                 column(chosen, f"speedup_{rate}"),
                 column(chosen, f"spread_{rate}"),
                 label=f"{strategy}, {label}",
-                **look_of(strategy),
+                **style_of(strategy),
                 **({"linestyle": ":", "markerfacecolor": "white"} if hollow else {}),
             )
     left.set(xlabel=r"$\Gamma_+ = \Gamma_-$ (ms$^{-1}$)", ylabel="speed-up")
@@ -166,7 +163,7 @@ def _one_speedup(axes: Axes, rows: list[Row]) -> None:
             for name in ("speedup", "spread")
         )
         places = np.arange(len(kinds)) + (index + 0.5) * width - 0.4
-        color = look_of(row["strategy"])["color"]
+        color = style_of(row["strategy"])["color"]
         axes.bar(places, means, width, yerr=spreads, color=color, label=row["strategy"])
     axes.set_xticks(range(len(kinds)), list(kinds.values()))
     axes.set_ylabel(f"speed-up over the sweep to {format_time(LONG_SWEEP)}")
@@ -175,9 +172,9 @@ def _one_speedup(axes: Axes, rows: list[Row]) -> None:
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
 
 
-def bias(figure: Figure, report: Report) -> None:
+def bias(figure: Figure, tables: Tables, settings: Row) -> None:
     left, right = figure.subplots(1, 2)
-    rows = report.tables["z"]
+    rows = tables["z"]
     labels = {"z_max": "nonlinear (the paper's)", "z_linear": "linear"}
     for color, (name, label) in zip(PALETTE, labels.items(), strict=False):
         mean, spread = column(rows, name), column(rows, f"{name}_spread")
@@ -186,11 +183,11 @@ def bias(figure: Figure, report: Report) -> None:
     left.set(ylabel=r"$Z / Z_\mathrm{true}$", ylim=(0, 1.6), title="(a) mean and spread of Z")
     for index, likelihood in enumerate(("ratio", "counts")):
         for name, sign in _SIGNS.items():
-            own = where(report.tables["rates"], likelihood=likelihood, parameter=f"gamma_{name}")
+            own = where(tables["rates"], likelihood=likelihood, parameter=f"gamma_{name}")
             right.errorbar(
                 *(column(own, key) for key in ("repetitions", "mean_z", "mean_z_error")),
                 label=rf"{likelihood}, $\Gamma_{sign}$",
-                **look(2 * index),
+                **style(2 * index),
                 **({"linestyle": ":", "markerfacecolor": "white"} if sign == "-" else {}),
             )
     right.axhline(0, **GUIDE)
