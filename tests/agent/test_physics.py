@@ -10,7 +10,7 @@ from relax_bluesky import Batch, InputError, Shot
 from relax_bluesky.physics import Rates, Readout, incidence, photons_per_shot, rate_terms, t1_terms
 from tests.agent import truth
 
-REFERENCE = Path(__file__).parents[3] / "shared" / "reference_values.json"
+REFERENCE = Path(__file__).parent / "fixtures" / "reference_values.json"
 rates = st.floats(1, 6).map(lambda exponent: 10**exponent)
 delays = st.just(0.0) | st.floats(-7, -1).map(lambda exponent: 10**exponent)
 
@@ -43,7 +43,6 @@ def test_t1_is_a_third_of_the_inverse_of_equal_rates():
     assert t1_terms(1 / (3 * rate))(times) == pytest.approx(rate_terms(rate, rate)(times))
 
 
-@pytest.mark.skipif(not REFERENCE.exists(), reason="no reference values beside the checkout")
 def test_independent_reference_values():
     reference = json.loads(REFERENCE.read_text(encoding="utf-8"))
     for case in reference["photons_per_shot"]:

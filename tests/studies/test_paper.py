@@ -1,5 +1,7 @@
 """The paper's studies, against values that were computed independently."""
 
+import json
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,8 +11,10 @@ from relax_bluesky.physics import Rates, Readout
 from relax_bluesky.studies import _bias, _protocols, bias, convergence, cost, protocols, speedup
 from relax_bluesky.studies._pairs import ROBUST, cost_surface, delay_grid, least_cost, response
 from relax_bluesky.studies._speedup import _cases, _costs, _paired
+from tests.project.public import ROOT
 from tests.studies.drawn import assert_drawn
 
+REFERENCE = json.loads((ROOT / "tests/agent/fixtures/reference_values.json").read_bytes())
 rates = st.floats(1.0, 5.0).map(lambda power: 10**power)
 
 
@@ -32,13 +36,11 @@ def test_cost_has_the_closed_form_curves_and_a_true_minimum():
     assert_drawn(report)
 
 
-@pytest.mark.parametrize(
-    ("plus", "minus", "delays"),
-    [(3e3, 1e3, (91.2e-6, 259.5e-6)), (55, 55, (4.356e-3,) * 2), (1e4, 500, (34.6e-6, 432.8e-6))],
-)
-def test_equal_variance_delays(plus, minus, delays):
-    _, nob = cost(gamma_plus=plus, gamma_minus=minus).tables["minimum"]
-    assert (nob["delay_plus"], nob["delay_minus"]) == pytest.approx(delays, rel=0.01)
+@pytest.mark.parametrize("case", REFERENCE["nob_delays"]["cases"])
+def test_equal_variance_delays(case):
+    _, nob = cost(gamma_plus=case["gamma_plus"], gamma_minus=case["gamma_minus"]).tables["minimum"]
+    for name in ("delay_plus", "delay_minus"):
+        assert nob[name] == pytest.approx(case[name], rel=0.01)
 
 
 def test_the_cost_is_the_scatter_of_rates_solved_from_poisson_counts():
@@ -83,7 +85,7 @@ def test_protocols(here, monkeypatch):
     assert pairs[0]["protocol"] == "+0,++;-0,--"
     (robust,) = (row for row in pairs if row["protocol"] == "+0,00;-0,00")
     columns = ("at_0.1", "at_0.3", "at_1", "at_3", "at_10")
-    expected = [1.35, 1.28, 1.35, 1.29, 1.35]
+    expected = list(REFERENCE["robust_over_best_pair_cost"].values())
     assert [robust[name] for name in columns] == pytest.approx(expected, abs=0.006)
     assert all(0.7 < cycle[name] < 0.9 for name in columns)
     assert pairs[-1]["at_1"] is None  # at equal rates it cannot tell them apart
@@ -94,7 +96,8 @@ def test_bias(here, monkeypatch):
     monkeypatch.setattr(_bias, "_REPETITIONS", [10**4, 10**5, 10**6])
     report = bias(trials=3, executor=here)
     z = report.tables["z"]
-    for row, expected, error in zip(z, (0.730, 0.965, 0.9964), (3e-3, 2e-3, 6e-4), strict=True):
+    means = REFERENCE["mean_z_max_over_true"].values()
+    for row, expected, error in zip(z, means, (3e-3, 2e-3, 6e-4), strict=True):
         assert row["z_max"] == pytest.approx(expected, abs=error)
     assert z[0]["z_linear"] is None
     assert z[2]["z_linear"] == pytest.approx(1 + 34888 / 3192**2, abs=6e-4)  # 1 + 1 / SNR^2
