@@ -1,24 +1,14 @@
 """The Python examples of each page run, in order, and its links lead somewhere."""
 
 import re
-import subprocess
-import sys
 
 import pytest
 
 from relax_bluesky.cli import main
+from tests.project.examples import run_examples
 from tests.project.public import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# One process for all pages, since each would spend most of its time importing.
-RUNNER = """
-import os, sys
-from pathlib import Path
-for script in map(Path, sys.argv[1:]):
-    os.chdir(script.parent)
-    exec(compile(script.read_text(encoding="utf-8"), str(script), "exec"), {"__name__": "__main__"})
-    script.with_suffix(".ran").touch()
-"""
 
 
 def examples(page):
@@ -27,15 +17,10 @@ def examples(page):
 
 
 def test_the_examples_run(tmp_path):
-    scripts = []
-    for page in filter(examples, PAGES):
-        assert main(["init", str(tmp_path / page.stem)]) == 0
-        scripts.append(tmp_path / page.stem / "example.py")
-        scripts[-1].write_text(examples(page), encoding="utf-8")
-    done = subprocess.run([sys.executable, "-c", RUNNER, *scripts], capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr[-3000:]
-    assert all(script.with_suffix(".ran").exists() for script in scripts)
-    assert "gamma_minus" in done.stdout
+    scripts = {page.stem: examples(page) for page in PAGES if examples(page)}
+    for name in scripts:
+        assert main(["init", str(tmp_path / name)]) == 0
+    assert "gamma_minus" in run_examples(scripts, tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
