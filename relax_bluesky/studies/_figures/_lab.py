@@ -69,7 +69,7 @@ def forecast(figure: Figure, tables: Tables, settings: Row) -> None:
     left.set(xscale="log", yscale="log", xlim=(min(ends) / 300, max(ends) * 1.5))
     left.set(ylabel="relative standard deviation (%)", title="(a) a typical run")
     left.legend()
-    right.set(xscale="log", xlim=(min(ends) / 2, max(ends) * 2), ylim=(len(times) - 0.5, -0.7))
+    right.set(xscale="log", xlim=(min(ends) / 3, max(ends) * 3), ylim=(len(times) - 0.5, -0.7))
     right.set_yticks(range(len(times)), [row["strategy"] for row in times])
     right.set_title(f"(b) time to {goal:g} %: median, 10 to 90 %")
     for axes in (left, right):
