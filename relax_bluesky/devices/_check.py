@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..documents import decode_batch
 from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ..quantities import format_time
@@ -21,7 +20,7 @@ _LEAST_CONTRAST = 0.005
 
 
 class Finding(NamedTuple):
-    """What was checked, whether it looks right, and what was seen."""
+    """The `name` of what was checked, whether it looks `ok`, and the `detail` that was seen."""
 
     name: str
     ok: bool
@@ -29,7 +28,7 @@ class Finding(NamedTuple):
 
 
 def check_rig(rig: Rig, *, offline: bool = False) -> Iterator[Finding]:
-    """Findings as they are made. Unless `offline`, this connects and plays for up to 35 s.
+    """Findings on `rig`, as they are made. Unless `offline`, this plays for up to 35 s.
 
     >>> from relax_bluesky.devices import simulated_rig
     >>> [found.name for found in check_rig(simulated_rig(eta_minus=1)) if not found.ok]
@@ -86,8 +85,7 @@ def _play(rig: Rig, shots: list[Shot], wanted: float, seconds: float) -> tuple[N
     repetitions = ceil(min(wanted, seconds / cycle))
     rig.set(Batch(shots, repetitions)).wait()
     rig.trigger().wait()
-    _, counts = decode_batch({key: reading["value"] for key, reading in rig.read().items()})
-    return counts, repetitions
+    return np.array(rig.counts.get(), dtype=float), repetitions
 
 
 def _signals(rig: Rig) -> Iterator[Finding]:

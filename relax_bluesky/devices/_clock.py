@@ -15,7 +15,7 @@ class Clock:
         return seconds
 
     def advance(self, seconds: float) -> float:
-        """Let simulated time pass. Returns the wall seconds that this should take."""
+        """Let `seconds` pass in a simulation. Returns the wall seconds that this should take."""
         return 0.0
 
     def skip_to(self, moment: float) -> None:
@@ -25,6 +25,9 @@ class Clock:
 class VirtualClock(Clock):
     """Starts at 0. Each of its seconds takes `real_time` seconds on the wall."""
 
+    has_hardware = False
+    """Whether a real instrument shares the bench, so that a wait must be a real one."""
+
     def __init__(self, real_time: float) -> None:
         self._real_time = real_time
         self._now = 0.0
@@ -33,7 +36,8 @@ class VirtualClock(Clock):
         return self._now
 
     def wait(self, seconds: float) -> float:
-        return self.advance(seconds)
+        wall = self.advance(seconds)
+        return seconds if self.has_hardware else wall
 
     def advance(self, seconds: float) -> float:
         self._now += seconds

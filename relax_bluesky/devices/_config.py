@@ -1,5 +1,6 @@
 """The rig file: its tables, and the rules that hold between them."""
 
+import codecs
 import tomllib
 from itertools import combinations
 from pathlib import Path
@@ -15,10 +16,15 @@ from .sim._settings import Simulator
 VERSION = 1
 Line = Literal["laser", "gate", "sync", "plus", "minus"]
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
+_MARKS = {
+    codecs.BOM_UTF8: "utf-8",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+}
 
 
 def key_prefix(rig_name: str) -> str:
-    """What stands before a rig's counts, probe and positioners: nothing, for the default name."""
+    """What goes before the counts, probe and positioners of `rig_name`: nothing, by default."""
     return "" if rig_name == "rig" else f"{rig_name}_"
 
 
@@ -106,9 +112,27 @@ class RigConfig(Table):
         sources = {transition.source for transition in self.transitions.values()}
         return "both" if len(sources) == 2 else "alternating"
 
+    @property
+    def has_hardware(self) -> bool:
+        """Whether any instrument is real. The counts are real only if there is no `simulator`."""
+        tables = [self.pulser, self.counter, *self.sources.values()]
+        return any(table.driver != "simulated" for table in tables)
+
+
+def text_encoding(raw: bytes) -> tuple[bytes, str]:
+    """The byte order mark, if any, and the encoding of a file that holds the bytes `raw`."""
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return mark, encoding
+    try:
+        raw.decode("utf-8")
+    except UnicodeDecodeError:
+        return b"", "cp1252"
+    return b"", "utf-8"
+
 
 def read_rig_file(path: Path) -> dict[str, Any]:
-    """The tables of a rig file whose version this release can read."""
+    """The tables of the rig file at `path`, if this release can read its version."""
     try:
         with path.open("rb") as file:
             raw = file.read(1_000_001)
@@ -116,10 +140,8 @@ def read_rig_file(path: Path) -> dict[str, Any]:
         raise InputError(f"cannot read it: {error.strerror}") from None
     if len(raw) > 1_000_000:
         raise InputError("at over 1 MB, it is no rig file")
-    try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
+    mark, encoding = text_encoding(raw)
+    text = raw.removeprefix(mark).decode(encoding, errors="replace")
     try:
         tables = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:

@@ -1,30 +1,66 @@
 """What a driver implements. The methods block; the rig calls them off the event loop."""
 
 from abc import ABC, abstractmethod
+from collections import namedtuple
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from ophyd import Component, Device, Signal
+from ophyd.status import StatusBase
 from pydantic import ConfigDict
 
 from ..errors import InputError
+from ..physics import Batch, Shot
 from ._config import InstrumentTable, PulserTable, SourceTable
+from ._detector import Detector
 from ._sequence import PulserLimits, Steps, idle_level
+from ._signals import Measured, Setting, number_key
+from ._transition import SourceSetting
+
+_COUNT_TIME = 0.5  # s
+
+
+class _Replaceable(Component):
+    """A signal that gives way if a driver keeps an attribute of its own under the same name."""
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        if instance is not None and self.attr in vars(instance):
+            return vars(instance)[self.attr]
+        return super().__get__(instance, owner)
+
+    def __set__(self, instance: Any, value: Any) -> None:
+        if self.attr not in vars(instance):
+            _drop_signals(instance, [self.attr])
+        vars(instance)[self.attr] = value
+
+
+def _drop_signals(device: Any, keys: list[str]) -> None:
+    """Make ophyd forget some signals of a device, or of a class of devices."""
+    device._sig_attrs = {key: each for key, each in device._sig_attrs.items() if key not in keys}
+    device.component_names = tuple(device._sig_attrs)
+    public = [key for key in device.component_names if not key.startswith("_")]
+    device._device_tuple = namedtuple("Values", public)  # type: ignore[misc]
 
 
 class Instrument(Device, ABC):
     """An ophyd device made from a table of the rig file. Making one must not touch hardware.
 
-    A driver lists its own keys by subclassing `Options`, and finds them in `self.options`. No
-    call may block for much longer than `self.timeout` seconds. Any exception will do: the rig
-    switches everything off, reports it, and connects afresh for the next batch.
+    A driver lists its own keys by subclassing `Options`, and finds them in `options`. No call
+    may block for much longer than `timeout` seconds. Any exception will do: the rig switches
+    everything off, reports it, and connects afresh for the next batch. `name` is ophyd's.
     """
 
     identity = Component(Signal, value="", kind="config")
 
     class Options(InstrumentTable):
         model_config = ConfigDict(extra="forbid")
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        """Drop each signal whose name the driver's class uses for something else."""
+        super().__init_subclass__(**kwargs)
+        replaced = [key for key, each in cls._sig_attrs.items() if getattr(cls, key) is not each]
+        _drop_signals(cls, replaced)
 
     def __init__(self, options: Any, *, name: str, timeout: float) -> None:
         super().__init__(name=name)
@@ -44,7 +80,10 @@ class Instrument(Device, ABC):
 
 
 class Pulser(Instrument):
-    """Plays a cycle of steps a given number of times, then holds `idle`."""
+    """Plays a cycle of steps a given number of times, then holds `idle`.
+
+    `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
+    """
 
     class Options(PulserTable):
         model_config = ConfigDict(extra="forbid")
@@ -60,11 +99,11 @@ class Pulser(Instrument):
         return idle_level(self.options.channels, self.options.active_low)
 
     def check(self, steps: Steps) -> None:
-        """Raise InputError if the cycle breaks a limit that `limits` cannot express."""
+        """Raise InputError if the cycle `steps` breaks a limit that `limits` cannot express."""
 
     @abstractmethod
     def load(self, steps: Steps, repetitions: int) -> None:
-        """Upload, and keep the outputs idle. One `start` follows each `load`."""
+        """Upload `repetitions` of the cycle `steps`, and stay idle. One `start` follows."""
 
     @abstractmethod
     def start(self) -> None:
@@ -75,8 +114,14 @@ class Pulser(Instrument):
         """Whether the last repetition has ended."""
 
 
-class Counter(Instrument):
-    """Sums the photons in each gate of the cycle over all repetitions."""
+class Counter(Instrument, Detector):
+    """Sums the photons in each gate of the cycle over all repetitions.
+
+    `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
+    """
+
+    count_rate = _Replaceable(Measured, data_key=number_key("1/s"), kind="hinted")
+    count_time = _Replaceable(Setting, quantity="time", value=_COUNT_TIME)
 
     needs_sync = False
     """Whether the pulser must mark the start of each cycle on its sync line."""
@@ -85,7 +130,7 @@ class Counter(Instrument):
 
     @abstractmethod
     def arm(self, gates: int, repetitions: int, width: int) -> None:
-        """Clear the sums. Return only when ready for a cycle of `gates` gates of `width` ns."""
+        """Clear the sums. Return when ready for `repetitions` of `gates` gates of `width` ns."""
 
     @abstractmethod
     def gates_seen(self) -> int:
@@ -95,9 +140,29 @@ class Counter(Instrument):
     def counts(self) -> NDArray[np.int64]:
         """One sum for each gate of the cycle. Raise if any photon may have been lost."""
 
+    def trigger(self) -> StatusBase:
+        """Play plain readouts for `count_time`, and keep the `count_rate` within the gates."""
+        shots = [Shot(0, 0, 0.0)]
+        sequence = self._rig_sequencer.compile(Batch(shots, 1)).sequence
+        count_time = self._signals.get("count_time")
+        seconds = count_time.get() if isinstance(count_time, Setting) else _COUNT_TIME
+        readouts = max(round(seconds * 1e9 / sequence.period), 1)
+        opens, closes = sequence.pulses["gate"][0]
+        exposure = readouts * (closes - opens) / 1e9
+        program = self._rig_sequencer.compile(Batch(shots, readouts))
+        return self._play_and_keep(
+            program, lambda counts: {"count_rate": float(counts[0] / exposure)}
+        )
+
 
 class Source(Instrument):
-    """A continuous microwave source, behind a switch that the pulser drives."""
+    """A continuous microwave source, behind a switch that the pulser drives.
+
+    `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
+    """
+
+    frequency = _Replaceable(SourceSetting, quantity="frequency", kind="hinted")
+    power = _Replaceable(SourceSetting, quantity="power", kind="hinted")
 
     class Options(SourceTable):
         model_config = ConfigDict(extra="forbid")

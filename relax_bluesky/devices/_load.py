@@ -1,10 +1,8 @@
-"""From a rig file to a rig: finds the drivers, and lets each check its own keys."""
+"""From a rig file to a rig: makes its parts, and checks that they fit together."""
 
 import os
 import re
-import sys
 from functools import partial
-from importlib import import_module
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -12,32 +10,15 @@ from typing import Any
 from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ..quantities import parse_choice, parse_quantity
-from ._config import InstrumentTable, RigConfig, key_prefix, read_rig_file
+from ._config import RigConfig, key_prefix, read_rig_file
+from ._drivers import find_class, make_instrument
 from ._instruments import Counter, Pulser, Source
 from ._rig import Rig
 from ._tables import validate
 from .sim._bench import Bench
 from .sim._nv import resonances
 from .sim._positioners import SimulatedPositioner
-from .sim._twins import Twin
 
-DRIVERS: dict[type, dict[str, str]] = {
-    Pulser: {
-        "simulated": ".sim._twins.SimulatedPulser",
-        "pulsestreamer": ".drivers._pulsestreamer.PulseStreamer",
-        "pulseblaster": ".drivers._pulseblaster.PulseBlaster",
-    },
-    Counter: {
-        "simulated": ".sim._twins.SimulatedCounter",
-        "nidaq": ".drivers._nidaq.NiDaq",
-        "timetagger": ".drivers._timetagger.TimeTagger",
-    },
-    Source: {
-        "simulated": ".sim._twins.SimulatedSource",
-        "scpi": ".drivers._scpi.ScpiSource",
-        "windfreak": ".drivers._windfreak.Windfreak",
-    },
-}
 _SIMULATED_POSITIONERS = {
     "magnet": {"driver": "simulated", "unit": "T"},
     "x": {"driver": "simulated", "unit": "m", "focus_range": 0.8e-6},
@@ -91,7 +72,8 @@ def simulated_rig(*, microwaves: str = "both", name: str = "rig", **simulator: A
         for line, frequency in zip(("plus", "minus"), frequencies, strict=True)
         if microwaves in ("both", "alternating", line)
     }
-    channels = {"laser": 0, "gate": 1, "sync": 2, "plus": 3, "minus": 3 + (microwaves == "both")}
+    channels = {"laser": 0, "gate": 1, "sync": 2, "plus": 3}
+    channels["minus"] = 4 if microwaves == "both" else 3
     tables = {
         "version": 1,
         "name": "simulated",
@@ -122,35 +104,11 @@ def _check_name(name: str) -> None:
 
 
 def _build(config: RigConfig, folder: Path | None, rig_name: str) -> Rig:
-    bench = None if config.simulator is None else Bench(config, config.simulator)
-
-    def make(kind: type, table: InstrumentTable, key: str) -> Any:
-        known = DRIVERS[kind]
-        if table.driver not in known and "." not in table.driver:
-            raise InputError(
-                f"{key}.driver: unknown driver {table.driver!r}; choose from {', '.join(known)}, "
-                'or name a class like "my_module.MyDriver"'
-            )
-        driver = _find_class(known.get(table.driver, table.driver), key, folder)
-        if not issubclass(driver, kind):
-            raise InputError(f"{key}.driver: {table.driver} is not a {kind.__name__}")
-        if missing := sorted(driver.__abstractmethods__):
-            raise InputError(f"{key}.driver: {table.driver} lacks {', '.join(missing)}")
-        if issubclass(driver, Twin) != (bench is not None):
-            raise InputError(
-                f"{key}.driver: either every instrument is simulated and the file has a "
-                "[simulator] table, or none is and it has none"
-            )
-        keys = dict(table)
-        if kind is Source:
-            keys["max_power"] = f"{keys['max_power']!r}dBm"  # as typed, like the driver's own keys
-        own = validate(driver.Options, keys, key=key, typed=True)
-        name = f"{rig_name}_" + key.replace("sources.", "source_")
-        instrument = driver(own, name=name, timeout=config.timeout)
-        if isinstance(instrument, Twin) and bench is not None:
-            instrument.bench, instrument.key = bench, key.removeprefix("sources.")
-        return instrument
-
+    bench = None
+    if config.simulator is not None:
+        bench = Bench(config, config.simulator)
+        bench.clock.has_hardware = config.has_hardware
+    make = partial(make_instrument, config=config, bench=bench, folder=folder, rig_name=rig_name)
     pulser = make(Pulser, config.pulser, "pulser")
     counter = make(Counter, config.counter, "counter")
     counter.active_low = frozenset(config.pulser.active_low)
@@ -179,9 +137,10 @@ def _check_instruments(
         if first and first == second:
             raise InputError(f"sources.{other}: it is the same instrument as sources.{one}")
     for name, table in config.transitions.items():
-        for key in ("frequency", "power"):
+        source = sources[table.source]
+        for key, check in (("frequency", source.check_frequency), ("power", source.check_power)):
             try:
-                getattr(sources[table.source], f"check_{key}")(getattr(table, key))
+                check(getattr(table, key))
             except InputError as error:
                 raise InputError(f"transitions.{name}.{key}: {error}") from None
 
@@ -196,7 +155,7 @@ def _positioners(
                 bench, name, name=prefix + name, unit=table.unit
             )
             continue
-        driver = _find_class(table.driver, f"positioners.{name}", folder)
+        driver = find_class(table.driver, f"positioners.{name}", folder)
         try:
             positioners[name] = driver(*table.args, **{"name": prefix + name, **table.kwargs})
         except TypeError as error:
@@ -204,20 +163,3 @@ def _positioners(
         except Exception as error:
             raise InstrumentError(f"positioners.{name} ({table.driver}): {error}") from error
     return positioners
-
-
-def _find_class(path: str, key: str, folder: Path | None) -> Any:
-    """The class at a dotted path. Its module may be installed, or lie beside the rig file."""
-    module, _, name = path.rpartition(".")
-    beside = [] if folder is None else [str(folder)]
-    sys.path += beside
-    try:
-        found = getattr(import_module(module, __package__), name)
-    except Exception as error:
-        raise InputError(f"{key}.driver: cannot import {path}: {error}") from None
-    finally:
-        for entry in beside:
-            sys.path.remove(entry)
-    if not isinstance(found, type):
-        raise InputError(f"{key}.driver: {path} is not a class")
-    return found

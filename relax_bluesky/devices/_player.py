@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, InstrumentError
 from ..quantities import format_time
+from ._config import RigConfig
 from ._instruments import Counter, Instrument, Pulser, Source
 from ._sequence import Sequence, Steps
-from ._worker import Job, Returned
+from ._worker import Job, LateReturn
 
 log = logging.getLogger("relax_bluesky.devices")
 _POLL = 0.01  # s
@@ -22,7 +23,7 @@ _POLL = 0.01  # s
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A sequence made ready for one rig. `tones` is (Hz, dBm) for each source that it needs."""
+    """A `sequence` as one pulser's `steps`. `tones` is (Hz, dBm) for each source that it needs."""
 
     sequence: Sequence
     steps: Steps
@@ -34,13 +35,17 @@ class Program:
 
 
 class Player:
-    """Knows which instruments are connected, and what each has been told."""
+    """Knows which of `pulser`, `counter` and `sources` are connected, and what each was told.
+
+    `config` is their rig file.
+    """
 
     def __init__(
-        self, pulser: Pulser, counter: Counter, sources: Mapping[str, Source], timeout: float
+        self, pulser: Pulser, counter: Counter, sources: Mapping[str, Source], config: RigConfig
     ) -> None:
-        self._pulser, self._counter, self._sources = pulser, counter, sources
-        self._timeout = timeout
+        self.pulser, self._counter, self._sources = pulser, counter, sources
+        self._timeout = config.timeout
+        self._has_hardware = config.has_hardware
         # The pulser leads: its idle levels darken the laser and open the microwave switches.
         self.instruments: dict[str, Instrument] = {
             "pulser": pulser,
@@ -57,13 +62,14 @@ class Player:
         try:
             yield
         except Exception as error:
+            cause = str(error)
+            if not isinstance(error, InputError | InstrumentError):
+                cause = f"{type(error).__name__}: {error}".rstrip(": ")
             kind = InputError if isinstance(error, InputError) else InstrumentError
-            ours = isinstance(error, InputError | InstrumentError)
-            cause = str(error) if ours else f"{type(error).__name__}: {error}".rstrip(": ")
             raise kind(f"{key} ({self.instruments[key].options.driver}): {cause}") from error
 
     def connect(self, *keys: str) -> None:
-        """Connect to the instruments named, or to all, and leave those new ones off."""
+        """Connect to the instruments with these `keys`, or to all, and leave new ones off."""
         for key in keys or self.instruments:
             if key in self._open:
                 continue
@@ -75,7 +81,7 @@ class Player:
             except Exception:
                 self._drop(key)
                 raise
-            if self._pulser.options.driver != "simulated":
+            if self._has_hardware:
                 atexit.unregister(self.close)
                 atexit.register(self.close)
             self._open.add(key)
@@ -116,7 +122,7 @@ class Player:
 
     def recover(self, error: Exception) -> Exception:
         """After `error`, make things safe and start afresh. Returns the error to report."""
-        if isinstance(error, Returned):
+        if isinstance(error, LateReturn):
             self._suspect.update(self.instruments)
         problems = self.close()
         if not problems and isinstance(error, InputError | InstrumentError):
@@ -126,71 +132,86 @@ class Player:
         return failure
 
     def load(self, program: Program, repetitions: int | None = None) -> None:
-        """Connect, and upload as much of `program` as the pulser can play in one go."""
+        """Connect, and upload `repetitions` of `program`, or as many as the pulser can take."""
         self.connect()
-        repetitions = repetitions or self._goes(program)[0]
+        repetitions = repetitions or self._repetitions_per_start(program)[0]
         if self._loaded != (program, repetitions):
             with self._using("pulser"):
-                self._pulser.load(program.steps, repetitions)
+                self.pulser.load(program.steps, repetitions)
             self._loaded = (program, repetitions)
 
-    def _goes(self, program: Program) -> list[int]:
-        most = self._pulser.limits.repetitions
+    def _repetitions_per_start(self, program: Program) -> list[int]:
+        """A pulser that cannot count all the repetitions is started several times."""
+        most = self.pulser.limits.repetitions
         whole, rest = divmod(program.sequence.batch.repetitions, most)
-        return [most] * whole + [rest] * bool(rest)
+        return [most] * whole + ([rest] if rest else [])
 
     def time_limit(self, program: Program) -> float:
-        """When to give up on a call that ignores its own time-out."""
-        calls = 2 * len(self.instruments) + 3 * len(self._goes(program))
+        """When to give up on `program`, if a call ignores its own time-out."""
+        calls = 2 * len(self.instruments) + 3 * len(self._repetitions_per_start(program))
         return 1.1 * program.duration + calls * self._timeout
 
     def play(self, program: Program, job: Job) -> NDArray[np.int64]:
-        """One count for each shot of the program's batch."""
+        """One count for each shot of the batch of `program`, unless `job` is interrupted."""
         self.connect()
         for name, tone in program.tones.items():  # every time: a source may have died since
-            job.sleep()
+            job.check()
             with self._using(f"sources.{name}"):
                 self._sources[name].emit(*tone)
         sequence = program.sequence
         counts = np.zeros(len(sequence.batch.shots), dtype=np.int64)
-        for repetitions in self._goes(program):
-            job.sleep()
+        for repetitions in self._repetitions_per_start(program):
+            job.check()
             self.load(program, repetitions)
             np.add.at(counts, sequence.order, self._play_once(sequence, repetitions, job))
         return counts
 
     def _play_once(self, sequence: Sequence, repetitions: int, job: Job) -> NDArray[np.int64]:
-        gates, (opens, closes) = len(sequence.order), sequence.pulses["gate"][0]
-        expected, duration = gates * repetitions, sequence.period * repetitions / 1e9
+        gates = len(sequence.order)
+        opens, closes = sequence.pulses["gate"][0]
         with self._using("counter"):
             self._counter.arm(gates, repetitions, int(closes - opens))
-        job.sleep()
+        job.check()
         self._loaded = None
         with self._using("pulser"):
-            self._pulser.start()
-        deadline, finished = time.monotonic() + 1.05 * duration + self._timeout, False
+            self.pulser.start()
+        self._wait_for_pulser(sequence.period * repetitions / 1e9, gates * repetitions, job)
+        self._wait_for_gates(gates * repetitions, job)
+        with self._using("counter"):
+            counts = np.array(self._counter.counts())
+            self._counter.off()
+            if counts.shape != (gates,) or counts.dtype.kind not in "iu" or min(counts) < 0:
+                raise InstrumentError(f"expected {gates} whole counts, got {counts!r}")
+        return counts.astype(np.int64)
+
+    def _wait_for_pulser(self, duration: float, gates: int, job: Job) -> None:
+        deadline = time.monotonic() + 1.05 * duration + self._timeout
         while True:
             late = time.monotonic() > deadline  # judged first: a stalled PC is no silent pulser
             with self._using("pulser"):
-                if not finished and self._pulser.finished():
-                    finished, late, deadline = True, False, time.monotonic() + self._timeout
-                elif not finished and late:
+                if self.pulser.finished():
+                    return
+                if late:
                     raise InstrumentError(
                         f"it has not finished a sequence of {format_time(duration)}, "
                         f"{format_time(self._timeout)} after it should have"
                     )
-            with self._using("counter"):
-                seen = self._counter.gates_seen()
-                if seen > expected or (late and seen < expected):
-                    cause = "for ringing on" if seen > expected else "the cable and the level of"
-                    raise InstrumentError(
-                        f"it saw {seen} gates where {expected} were played, so the batch is "
-                        f"discarded; check {cause} the gate line"
-                    )
-                if finished and seen == expected:
-                    counts = np.array(self._counter.counts())
-                    self._counter.off()
-                    if counts.shape != (gates,) or counts.dtype.kind not in "iu" or min(counts) < 0:
-                        raise InstrumentError(f"expected {gates} whole counts, got {counts!r}")
-                    return counts.astype(np.int64)
+            self._has_seen(gates, late=False)  # lets the counter drain its buffers
             job.sleep(_POLL)
+
+    def _wait_for_gates(self, gates: int, job: Job) -> None:
+        deadline = time.monotonic() + self._timeout
+        while not self._has_seen(gates, late=time.monotonic() > deadline):
+            job.sleep(_POLL)
+
+    def _has_seen(self, gates: int, *, late: bool) -> bool:
+        """Whether the counter has seen all `gates`. More is a fault, and so is fewer when late."""
+        with self._using("counter"):
+            seen = self._counter.gates_seen()
+            if seen > gates or (late and seen < gates):
+                cause = "for ringing on" if seen > gates else "the cable and the level of"
+                raise InstrumentError(
+                    f"it saw {seen} gates where {gates} were played, so the batch is "
+                    f"discarded; check {cause} the gate line"
+                )
+        return seen == gates

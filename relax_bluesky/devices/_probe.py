@@ -1,39 +1,33 @@
 """Single points for calibration: pulsed ODMR, Rabi oscillations and plain brightness."""
 
-import time
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from ophyd import Device, Staged
+from ophyd import Component, Device
 from ophyd.status import StatusBase
 
-from ..errors import InputError, InstrumentError
+from ..errors import InputError
 from ..physics import Batch, Shot
 from ..quantities import parse_positive
+from ._detector import Detector
 from ._player import Program
+from ._sequencer import Sequencer
+from ._signals import Measured, number_key
 
-if TYPE_CHECKING:
-    from ._rig import Rig
-
-_KEYS = {
-    "transition": ("integer", ""),
-    "frequency": ("number", "Hz"),
-    "duration": ("number", "s"),
-    "counts": ("integer", ""),
-    "reference": ("integer", ""),
-    "readouts": ("integer", ""),
-    "brightness": ("number", ""),
-}
+# The field of a Probe that replaces each signal of a transition.
+_FIELDS = {"pi_time": "duration", "frequency": "frequency", "power": "power"}
 
 
 @dataclass(frozen=True)
 class Probe:
     """One microwave pulse before the readout, interleaved with the same shot without it.
 
-    What is left out is the `transition`'s present setting; `duration` is then its pi time. With
-    transition 0 there is no pulse, and the point measures brightness alone.
+    The pulse has a `frequency`, a `duration` and a `power`. What is left out is the present
+    setting of the `transition`, and its pi time. With transition 0 there is no pulse, and the
+    point measures brightness alone. Both shots are played `repetitions` times.
 
     >>> odmr_point, rabi_point = Probe(1, frequency="3.65GHz"), Probe(-1, duration="40ns")
     """
@@ -45,101 +39,97 @@ class Probe:
     repetitions: int = 100_000
 
 
-class Prober(Device):
-    """`rig.probe`: set to a `Probe`, triggered and read. Until set, it reads brightness."""
+class Prober(Detector):
+    """`rig.probe`: set to a `Probe`, triggered and read. Until set, it reads brightness.
 
-    def __init__(self, rig: "Rig", *, name: str) -> None:
+    If a plan stages it and moves a transition's signal, but does not set it, it pulses that
+    transition. It plays through `sequencer`, has the configuration of `rig`, and ophyd's `name`.
+    """
+
+    transition = Component(Measured, data_key=number_key(whole=True))
+    frequency = Component(Measured, data_key=number_key("Hz"))
+    duration = Component(Measured, data_key=number_key("s", 9))
+    counts = Component(Measured, data_key=number_key(whole=True))
+    reference = Component(Measured, data_key=number_key(whole=True))
+    readouts = Component(Measured, data_key=number_key(whole=True))
+    brightness = Component(Measured, data_key=number_key(precision=5))
+    signal = Component(Measured, data_key=number_key(precision=5), kind="hinted")
+
+    def __init__(self, sequencer: Sequencer, rig: Device, *, name: str) -> None:
         super().__init__(name=name)
-        self._rig = rig
+        self.join_rig(sequencer)
+        self.read_configuration = rig.read_configuration
+        self.describe_configuration = rig.describe_configuration
         self._probe = Probe()
-        self._reading: dict[str, Any] | None = None
+        self._set_by_hand = Probe()  # the last one set outside a plan: a scan starts from it
+        self._forget_plan()
+        sequencer.after_staging.append(self._forget_plan)
+        for state, transition in sequencer.transitions.items():
+            for key, field in _FIELDS.items():
+                getattr(transition, key).subscribe(partial(self._follow, state, field), run=False)
 
-    def _prepare(self, probe: Probe) -> Program:
+    def unstage(self) -> list[object]:
+        self._forget_plan()
+        return super().unstage()
+
+    def _forget_plan(self) -> None:
+        self._set_by_plan = False
+        self._scanned: Probe | None = None
+
+    def _follow(self, state: int, field: str, **_: Any) -> None:
+        """Pulse transition `state`, and leave `field` to the signal that has just been moved."""
+        if not self._rig_sequencer.staged or self._set_by_plan:
+            return
+        probe = self._scanned or self._set_by_hand
+        if probe.transition != state:
+            probe = Probe(state, repetitions=probe.repetitions)
+        unset: dict[str, Any] = {field: None}
+        self._scanned = replace(probe, **unset)
+
+    def _compile(self, probe: Probe) -> Program:
         if not isinstance(probe, Probe):
             raise InputError(f"rig.probe is set to a Probe, not to {probe!r}")
-        state, changes = probe.transition, dict[str, Any]()
-        if state != 0 and state not in self._rig.transitions:
-            self._rig.compile(Batch([Shot(0, state, 0.0)], 1))  # says what is wrong with it
-        if state == 0 and (probe.frequency, probe.duration, probe.power) != (None, None, None):
+        state = probe.transition
+        given = {key: getattr(probe, field) for key, field in _FIELDS.items()}
+        changes = {key: value for key, value in given.items() if value is not None}
+        if state == 0 and changes:
             raise InputError("a Probe with a frequency, duration or power needs a transition")
         if probe.duration is not None:
-            if parse_positive(probe.duration, "time", "duration", or_zero=True) == 0:
+            duration = parse_positive(probe.duration, "time", "duration", or_zero=True)
+            if duration == 0 and state in self._rig_sequencer.transitions:
                 state = 0
-            changes["pi_time"] = probe.duration
-        if probe.frequency is not None:
-            changes["frequency"] = probe.frequency
-        if probe.power is not None:
-            changes["power"] = probe.power
         batch = Batch([Shot(0, state, 0.0), Shot(0, 0, 0.0)], probe.repetitions)
-        return self._rig._prepare(batch, changes)
+        return self._rig_sequencer.compile(batch, changes)
 
     def set(self, probe: Probe) -> StatusBase:
-        program = self._prepare(probe)
-        self._probe = probe
-        return self._rig._load(program)
+        """Compile and upload `probe`. One that cannot be played raises InputError at once."""
+        program = self._compile(probe)
+        self._probe, self._scanned = probe, None
+        self._set_by_plan = bool(self._rig_sequencer.staged)
+        if not self._set_by_plan:
+            self._set_by_hand = probe
+        return self._rig_sequencer.load(program)
 
     def trigger(self) -> StatusBase:
-        probe, program = self._probe, self._prepare(self._probe)
-        self._reading = None
+        """Play one point. `signal` and `brightness` are per readout, with the pulse and without."""
+        probe = self._scanned or self._probe
+        program = self._compile(probe)
+        batch = program.sequence.batch
+        frequencies = [frequency for frequency, _ in program.tones.values()]
 
-        def keep(counts: NDArray[np.int64]) -> None:
-            batch = program.sequence.batch
-            values = {
+        def results(counts: NDArray[np.int64]) -> dict[str, Any]:
+            signal, brightness = counts / batch.repetitions
+            if not frequencies:  # no pulse, so the two shots are alike
+                signal = brightness = counts.mean() / batch.repetitions
+            return {
                 "transition": int(probe.transition),
-                "frequency": next((tone[0] for tone in program.tones.values()), 0.0),
+                "frequency": frequencies[0] if frequencies else 0.0,
                 "duration": program.sequence.pi_times.get(batch.shots[0].read, 0.0),
                 "counts": int(counts[0]),
                 "reference": int(counts[1]),
                 "readouts": batch.repetitions,
-                "brightness": float(counts[1] if program.tones else counts.mean())
-                / batch.repetitions,
-            }
-            now = time.time()
-            self._reading = {
-                f"{self.name}_{key}": {"value": values[key], "timestamp": now} for key in _KEYS
+                "brightness": float(brightness),
+                "signal": float(signal),
             }
 
-        return self._rig._play(program, "probe_overhead", keep)
-
-    def read(self) -> dict[str, Any]:
-        if self._reading is None:
-            raise InstrumentError("the probe has no counts: no trigger has run to its end")
-        return {key: dict(reading) for key, reading in self._reading.items()}
-
-    def describe(self) -> dict[str, Any]:
-        return {
-            f"{self.name}_{key}": {
-                "source": f"rig:{self._rig.config.name}",
-                "dtype": dtype,
-                "dtype_numpy": "<i8" if dtype == "integer" else "<f8",
-                "shape": [],
-                "units": unit,
-            }
-            for key, (dtype, unit) in _KEYS.items()
-        }
-
-    @property
-    def hints(self) -> dict[str, list[str]]:
-        return {"fields": [f"{self.name}_brightness"]}
-
-    def read_configuration(self) -> dict[str, Any]:
-        return self._rig.read_configuration()
-
-    def describe_configuration(self) -> dict[str, Any]:
-        return self._rig.describe_configuration()
-
-    def stage(self) -> list[object]:
-        self._rig.connect()
-        self._staged = Staged.yes
-        return [self]
-
-    def unstage(self) -> list[object]:
-        self._staged = Staged.no
-        self._rig.pause()
-        return [self]
-
-    def stop(self, *, success: bool = False) -> None:
-        self._rig.stop(success=success)
-
-    def pause(self) -> None:
-        self._rig.pause()
+        return self._play_and_keep(program, results)

@@ -1,35 +1,40 @@
 """The rig: one Bluesky device that is set to a batch, triggered, and read for its counts."""
 
-import time
+import asyncio
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
-from ophyd import Device, Staged
+from ophyd import Component
 from ophyd.status import StatusBase
 
 from ..documents import describe_batch, encode_batch
-from ..errors import InputError, InstrumentError
+from ..errors import InputError
 from ..physics import Batch, Shot
 from ._clock import Clock
 from ._config import RigConfig, key_prefix
+from ._detector import Detector
 from ._instruments import Counter, Pulser, Source
-from ._player import Player, Program
+from ._player import Player
 from ._probe import Prober
-from ._sequence import TRANSITIONS, Sequence, check_steps, compile_batch
-from ._transition import Transition
-from ._worker import Job, Worker
+from ._sequence import TRANSITIONS, Sequence
+from ._sequencer import Sequencer
+from ._signals import FixedTime, Measured
+from ._transition import Transition, link_source
 
 if TYPE_CHECKING:
     from .sim._bench import Bench
 
 _STEPS_PER_SHOT = 10  # eight edges, and room to split a long delay
 _MOST_SHOTS = 200  # longer cycles gain nothing, and interleave more slowly
+_PLAIN_BATCH = Batch([Shot(0, 0, 0.0)], 10_000)  # played when no batch is set
+# The signals of two data keys, whose own names are those of Bluesky methods.
+_RENAMED = {"prepare": "prepared_state", "read": "read_state"}
 
 
-class Rig(Device):
+class Rig(Detector):
     """A pulser, a counter and microwave sources. Get one from `load_rig` or `simulated_rig`.
 
     >>> from relax_bluesky.devices import simulated_rig
@@ -39,10 +44,21 @@ class Rig(Device):
     >>> round(rig.clock.now(), 1)
     21.8
 
+    It is made from the rig file `config`, the drivers `pulser`, `counter` and `sources`, a
+    function that makes the `positioners`, the bench of a `simulator` or None, and a `name`.
     `transitions` maps 1 and -1, also `plus` and `minus`, to devices with the signals
     `frequency`, `power` and `pi_time`. `probe` plays single points for calibration.
-    `simulator` is the simulated bench, or None.
     """
+
+    repetitions = Component(Measured)
+    prepared_state = Component(Measured)
+    read_state = Component(Measured)
+    delay = Component(Measured)
+    repeats = Component(Measured)
+    counts = Component(Measured)
+
+    # Inherited as they are, and listed because they are part of the public interface.
+    read, stop, pause = Detector.read, Detector.stop, Detector.pause
 
     def __init__(
         self,
@@ -56,30 +72,41 @@ class Rig(Device):
         name: str = "rig",
     ) -> None:
         super().__init__(name=name)
-        self._prefix = key_prefix(name)
         self.config, self.simulator = config, simulator
         self.pulser, self.counter, self.sources = pulser, counter, dict(sources)
         self.clock = Clock() if simulator is None else simulator.clock
-        self.transitions = {
-            state: Transition(table, sources[table.source], name=f"{name}_{line}")
-            for state, line in TRANSITIONS.items()
-            for key, table in config.transitions.items()
-            if key == line
-        }
-        for state, transition in self.transitions.items():
-            setattr(self, TRANSITIONS[state], transition)
-        self.probe = Prober(self, name=f"{self._prefix}probe")
         self._make_positioners = positioners
-        self._player = Player(pulser, counter, sources, config.timeout)
-        self.instruments = self._player.instruments
-        self._worker = Worker(self._player.recover, patience=3 * config.timeout)
         self._batch: Batch | None = None
-        self._program: tuple[Any, Program] | None = None
-        self._reading: dict[str, Any] | None = None
+        self._batches_vary = False  # whether one was set since the last staging or unstaging
+        for key, data_key in describe_batch("rig").items():
+            signal = getattr(self, _RENAMED.get(key, key))
+            signal.name, signal.data_key = key_prefix(name) + key, data_key
+
+        self.transitions: dict[int, Transition] = {}
+        tables: Mapping[Any, Any] = config.transitions
+        for state, line in TRANSITIONS.items():
+            if table := tables.get(line):
+                transition = Transition(table, sources[table.source], name=f"{name}_{line}")
+                self.transitions[state] = transition
+                setattr(self, line, transition)
+        for source in sources.values():
+            link_source(
+                source, [each for each in self.transitions.values() if each.source is source]
+            )
+
+        player = Player(pulser, counter, sources, config)
+        self.instruments = player.instruments
+        sequencer = Sequencer(config, player, self.transitions, self.clock)
+        self.join_rig(sequencer)
+        counter.join_rig(sequencer)
+        self.probe = Prober(sequencer, self, name=f"{key_prefix(name)}probe")
+        timing = [FixedTime(name=f"{name}_{key}", value=value) for key, value in config.timing]
+        self._configured: list[Any] = [*timing, *self.transitions.values()]
+        self._configured += self.instruments.values()
 
     @cached_property
     def positioners(self) -> dict[str, Any]:
-        """The rig file's positioners by name, made when first asked for."""
+        """The rig file's positioners by their keys in it, made when first asked for."""
         return self._make_positioners()
 
     def record(self) -> dict[str, Any]:
@@ -96,10 +123,8 @@ class Rig(Device):
         """
         self.clock.skip_to(lab_time)
         for key, position in (positions or {}).items():
-            if (
-                key in self.config.positioners
-                and self.config.positioners[key].driver == "simulated"
-            ):
+            table = self.config.positioners.get(key)
+            if table is not None and table.driver == "simulated":
                 self.positioners[key].put_back(position)
 
     def agent_settings(self) -> dict[str, Any]:
@@ -116,140 +141,80 @@ class Rig(Device):
 
     def compile(self, batch: Batch) -> Sequence:
         """The sequence that would play `batch`, checked against the pulser's limits."""
-        return self._prepare(batch).sequence
-
-    def _prepare(self, batch: Batch, changes: Mapping[str, float] | None = None) -> Program:
-        """Compile, with `changes` to the settings of the transitions that `batch` drives."""
-        if not isinstance(batch, Batch):
-            raise InputError(f"a rig is set to a Batch, not to {batch!r}")
-        driven = {state for shot in batch.shots for state in (shot.prepare, shot.read)} - {0}
-        if len(driven) == 2 and self.config.microwaves == "alternating":
-            raise InputError("this rig has one microwave source, so a batch drives one transition")
-        pi_times, tones = {}, {}
-        for state, transition in self.transitions.items():
-            values = {name: getattr(transition, name).get() for name in transition.component_names}
-            if state in driven:
-                for name, value in (changes or {}).items():
-                    values[name] = getattr(transition, name).check_value(value)
-                tones[transition.source_key] = (values["frequency"], values["power"])
-            pi_times[state] = values["pi_time"]
-        key = (batch, pi_times, tones)
-        if self._program is None or self._program[0] != key:
-            sequence = compile_batch(batch, self.config.timing, pi_times, self.pulser.limits)
-            steps = sequence.steps(self.pulser.options.channels, self.pulser.options.active_low)
-            check_steps(steps, self.pulser.limits)
-            self.pulser.check(steps)
-            self._program = (key, Program(sequence, steps, tones))
-        return self._program[1]
-
-    def _load(self, program: Program) -> StatusBase:
-        limit = self._player.time_limit(program) - program.duration
-        return self._worker.start(lambda job: self._player.load(program), limit)
-
-    def _play(
-        self, program: Program, overhead: str, keep: Callable[[NDArray[np.int64]], None]
-    ) -> StatusBase:
-        settings = self.config.simulator
-        seconds = 0.0 if settings is None else getattr(settings, overhead)
-
-        def work(job: Job) -> None:
-            job.sleep(self.clock.advance(seconds))
-            counts = self._player.play(program, job)
-            if Staged.yes not in (self._staged, self.probe._staged):
-                self._player.off()
-            job.sleep()
-            keep(counts)
-
-        return self._worker.start(work, self._player.time_limit(program) + seconds)
+        return self._rig_sequencer.compile(batch).sequence
 
     def set(self, batch: Batch) -> StatusBase:
         """Compile and upload `batch`. One that cannot be played raises InputError at once."""
-        program = self._prepare(batch)
-        self._batch = batch
-        return self._load(program)
+        program = self._rig_sequencer.compile(batch)
+        self._batch, self._batches_vary = batch, True
+        return self._rig_sequencer.load(program)
+
+    def clear_batch(self) -> None:
+        """Forget the batch that was set, so that a baseline's trigger does not play it again."""
+        self._batch = None
 
     def trigger(self) -> StatusBase:
-        """Play the batch that was set. The status fails with InstrumentError on any fault."""
-        if self._batch is None:
+        """Play the batch that is set, or in a plan with none set, 10,000 plain readouts.
+
+        `read` then gives the batch really played, and its counts. The status fails with
+        InstrumentError on any fault.
+        """
+        if self._batch is None and not (self._rig_sequencer.staged or _in_a_plan()):
             raise InputError("set the rig to a Batch before triggering it")
-        program = self._prepare(self._batch)
-        self._reading = None
+        program = self._rig_sequencer.compile(self._batch or _PLAIN_BATCH)
 
-        def keep(counts: NDArray[np.int64]) -> None:
-            now, data = time.time(), encode_batch(program.sequence.batch, counts)
-            self._reading = {
-                self._prefix + key: {"value": data[key], "timestamp": now} for key in data
-            }
+        def results(counts: NDArray[np.int64]) -> dict[str, Any]:
+            data = encode_batch(program.sequence.batch, counts)
+            return {_RENAMED.get(key, key): value for key, value in data.items()}
 
-        return self._play(program, "overhead", keep)
-
-    def read(self) -> dict[str, Any]:
-        """The batch really played by the last trigger, and its counts."""
-        if self._reading is None:
-            raise InstrumentError("the rig has no counts: no trigger has run to its end")
-        return {key: dict(reading) for key, reading in self._reading.items()}
+        return self._play_and_keep(program, results, brief=self._batch is None)
 
     def describe(self) -> dict[str, Any]:
-        keys = describe_batch(f"rig:{self.config.name}")
-        return {self._prefix + name: key for name, key in keys.items()}
+        """The data keys of a batch. The arrays' length is left open once a plan sets batches."""
+        data_keys = super().describe()
+        if not self._batches_vary:  # Tiled on SQLite takes no array of open length
+            for data_key in data_keys.values():
+                if data_key["dtype"] == "array":
+                    data_key["shape"] = [len((self._batch or _PLAIN_BATCH).shots)]
+        return data_keys
 
     def read_configuration(self) -> dict[str, Any]:
-        now = time.time()
-        readings = {
-            f"{self.name}_{name}": {"value": value, "timestamp": now}
-            for name, value in self.config.timing
-        }
-        for part in self._parts():
-            readings.update(part.read_configuration())
-        return readings
+        """The timing, the tuning, and the identities of the instruments."""
+        parts = [part.read_configuration() for part in self._configured]
+        return {key: reading for part in parts for key, reading in part.items()}
 
     def describe_configuration(self) -> dict[str, Any]:
-        keys = {
-            f"{self.name}_{name}": {
-                "source": "rig file",
-                "dtype": "number",
-                "shape": [],
-                "units": "s",
-            }
-            for name, _ in self.config.timing
-        }
-        for part in self._parts():
-            keys.update(part.describe_configuration())
-        return keys
-
-    def _parts(self) -> list[Device]:
-        return [*self.transitions.values(), *self.instruments.values()]
+        """The data keys of `read_configuration`."""
+        parts = [part.describe_configuration() for part in self._configured]
+        return {key: data_key for part in parts for key, data_key in part.items()}
 
     def connect(self, *keys: str) -> dict[str, str]:
-        """Connect to the `instruments` named, or to all, with outputs off. Returns identities."""
-        self.pause()
-        self._player.connect(*keys)
+        """Connect to the instruments with these `keys`, or to all. Returns their identities."""
+        self._rig_sequencer.connect(*keys)
         return {key: self.instruments[key].identity.get() for key in keys or self.instruments}
 
     def close(self) -> None:
         """Switch off and disconnect, so that another program can use the instruments."""
-        self._worker.interrupt(self._player.close)
+        self._rig_sequencer.close()
 
     def stage(self) -> list[object]:
         """Connect, with laser and microwaves off."""
-        self.connect()
-        self._staged = Staged.yes
-        return [self]
+        self._batches_vary = False
+        return super().stage()
 
     def unstage(self) -> list[object]:
         """Leave laser and microwaves off."""
-        self._staged = Staged.no
-        self.pause()
-        return [self]
-
-    def stop(self, *, success: bool = False) -> None:
-        """Drop the batch being played, and switch laser and microwaves off."""
-        error = None if success else InstrumentError("the rig was stopped")
-        self._worker.interrupt(self._player.off, error)
-
-    def pause(self) -> None:
-        """As `stop`, without failing: the RunEngine triggers again when it resumes."""
-        self.stop(success=True)
+        self._batches_vary = False
+        return super().unstage()
 
     def __repr__(self) -> str:
         return f"<Rig {self.config.name!r}>"
+
+
+def _in_a_plan() -> bool:
+    """Whether an event loop, such as a RunEngine's, is the caller."""
+    try:
+        asyncio.get_running_loop()
+    except RuntimeError:
+        return False
+    return True

@@ -25,7 +25,7 @@ class Table(BaseModel):
 
 
 def quantity(kind: str, sign: str = "positive") -> BeforeValidator:
-    """Reads a quantity that is "positive", "not negative" or of "any" sign, as an SI number."""
+    """Reads a quantity of this `kind`. Its `sign` is "positive", "not negative" or "any"."""
 
     def read(value: Any, info: ValidationInfo) -> float:
         typed = bool(info.context and info.context["typed"])
@@ -39,7 +39,7 @@ def quantity(kind: str, sign: str = "positive") -> BeforeValidator:
 
 
 def at_most_1_ms(seconds: float) -> float:
-    """Refuse a time that is far too long for a part of a shot: its unit must be wrong."""
+    """Refuse `seconds` that are far too long for a part of a shot: the unit must be wrong."""
     if seconds > 1e-3:
         raise InputError(f"it must be at most 1 ms, not {format_time(seconds)}")
     return seconds

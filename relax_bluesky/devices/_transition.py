@@ -1,62 +1,87 @@
-"""The settings of a microwave transition, as signals that calibration can set."""
+"""The rig's tuning. It is kept in the transitions' signals, and a source's signals show it."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from itertools import count
+from math import nan
 from typing import Any
 
-from ophyd import Component, Device, Signal
-from ophyd.status import StatusBase
+from ophyd import Component, Device, Kind
 
 from ..errors import InputError
-from ..quantities import parse_positive, parse_quantity
 from ._config import TransitionTable
-from ._instruments import Source
+from ._signals import Setting
 from ._tables import at_most_1_ms
 
-
-class Setting(Signal):
-    """A quantity kept in memory. It takes an SI number or text with a unit, and checks it."""
-
-    def __init__(self, *, quantity: str, unit: str, **kwargs: Any) -> None:
-        super().__init__(value=0.0, **kwargs)
-        self._quantity, self._unit = quantity, unit
-        self.check: Callable[[float], object] = lambda value: None
-
-    def check_value(self, value: float | str) -> float:
-        parse = parse_quantity if self._quantity == "power" else parse_positive
-        number = parse(value, self._quantity, self.name)
-        try:
-            self.check(number)
-        except InputError as error:
-            raise InputError(f"{self.name}: {error}") from None
-        return number
-
-    def put(self, value: float | str, **kwargs: Any) -> None:
-        super().put(self.check_value(value), **kwargs)
-
-    def set(self, value: float | str, **kwargs: Any) -> StatusBase:
-        self.put(value)
-        status = StatusBase()
-        status.set_finished()
-        return status
-
-    def describe(self) -> dict[str, Any]:
-        kind = {"dtype": "number", "dtype_numpy": "<f8", "shape": []}
-        return {self.name: {"source": f"rig:{self.name}", **kind, "units": self._unit}}
+_TUNING = Kind.hinted | Kind.config  # a column when scanned, and in the rig's configuration
+_uses = count()
 
 
 class Transition(Device):
-    """How the rig drives 0 <-> +1 or 0 <-> -1. A change applies from the next trigger."""
+    """How the rig drives 0 <-> +1 or 0 <-> -1. A change applies from the next trigger.
 
-    frequency = Component(Setting, quantity="frequency", unit="Hz", kind="config")
-    power = Component(Setting, quantity="power", unit="dBm", kind="config")
-    pi_time = Component(Setting, quantity="time", unit="s", kind="config")
+    `table` has the first values, `source` is the Source that limits them, and `name` is ophyd's.
+    """
 
-    def __init__(self, table: TransitionTable, source: Source, *, name: str) -> None:
+    frequency = Component(Setting, quantity="frequency", kind=_TUNING)
+    power = Component(Setting, quantity="power", kind=_TUNING)
+    pi_time = Component(Setting, quantity="time", check=at_most_1_ms, kind=_TUNING)
+
+    def __init__(self, table: TransitionTable, source: Any, *, name: str) -> None:
         super().__init__(name=name)
         self.source_key, self.source = table.source, source
         self.frequency.check = source.check_frequency
         self.power.check = source.check_power
-        self.pi_time.check = at_most_1_ms
-        self.frequency.put(table.frequency)
-        self.power.put(table.power)
-        self.pi_time.put(table.pi_time)
+        self.use()
+        for key in self.component_names:
+            getattr(self, key).put(getattr(table, key))
+            getattr(self, key).subscribe(lambda **_: self.use(), run=False)
+
+    def use(self) -> None:
+        """Make this the transition that its source's signals show."""
+        self.last_use = next(_uses)
+
+
+class SourceSetting(Setting):
+    """The frequency or the power of a source, which is that of the transition that it serves.
+
+    With two transitions it shows the one that was tuned or played last. A new power goes to
+    both, and a new frequency goes to the one that is nearer to it.
+    """
+
+    _transitions: Sequence[Transition] = ()
+
+    def serve(self, transitions: Sequence[Transition]) -> None:
+        """Stand for the signals of these `transitions`."""
+        self._transitions = transitions
+        for signal in self._signals():
+            self.check = signal.check
+            signal.subscribe(self._pass_on, run=False)
+
+    def _signals(self) -> list[Setting]:
+        """The signals that this one stands for. The one that it shows comes last."""
+        ordered = sorted(self._transitions, key=lambda transition: transition.last_use)
+        return [getattr(transition, self.attr_name) for transition in ordered]
+
+    def _pass_on(self, value: float, timestamp: float, **_: Any) -> None:
+        super().put(value, timestamp=timestamp)  # tells subscribers
+
+    def get(self, **kwargs: Any) -> float:
+        """The value, or NaN if the source serves no transition. ophyd's `kwargs` have no use."""
+        return self._signals()[-1].get() if self._transitions else nan
+
+    def put(self, value: float | str, **kwargs: Any) -> None:
+        """Give `value` to the transitions. `kwargs` go to their signals."""
+        if not self._transitions:
+            raise InputError(f"{self.name}: no transition of the rig file uses this source")
+        number, signals = self.check_value(value), self._signals()
+        if self.attr_name == "frequency":
+            signals = [min(reversed(signals), key=lambda signal: abs(signal.get() - number))]
+        for signal in signals:
+            signal.put(number, **kwargs)
+
+
+def link_source(source: Device, transitions: Sequence[Transition]) -> None:
+    """Let the signals of `source` stand for those of the `transitions` that it serves."""
+    for _, signal in source.get_instantiated_signals():
+        if isinstance(signal, SourceSetting):
+            signal.serve(transitions)

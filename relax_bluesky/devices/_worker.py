@@ -15,7 +15,7 @@ class Interrupted(Exception):
     """The job was told to end."""
 
 
-class Returned(Exception):
+class LateReturn(Exception):
     """A call that was given up has returned after all, and may have switched something on."""
 
 
@@ -26,13 +26,17 @@ class Job:
         self.status = StatusBase()
         self.interrupted = threading.Event()
 
-    def sleep(self, seconds: float = 0.0) -> None:
-        """Wait, but raise `Interrupted` as soon as the job is to end."""
+    def check(self) -> None:
+        """Raise `Interrupted` if the job is to end."""
+        self.sleep(0.0)
+
+    def sleep(self, seconds: float) -> None:
+        """Wait `seconds`, but raise `Interrupted` as soon as the job is to end."""
         if self.interrupted.wait(seconds):
             raise Interrupted
 
     def finish(self, error: Exception | None) -> None:
-        """Complete the status, unless that has been done."""
+        """Complete the status, as failed if there is an `error`, unless that has been done."""
         with suppress(InvalidState):
             if error is None:
                 self.status.set_finished()
@@ -62,15 +66,16 @@ class Worker:
         return job.status
 
     def _run(self, job: Job, work: Callable[[Job], None], limit: float) -> None:
-        if not self._busy.acquire(timeout=self._patience):
-            job.finish(InstrumentError("the instruments are still busy with an earlier call"))
-            return
+        while not self._busy.acquire(timeout=self._patience):
+            if self._hung or self._jobs <= {job}:  # otherwise another job is taking its turn
+                job.finish(InstrumentError("the instruments are still busy with an earlier call"))
+                return
         watchdog = threading.Timer(min(limit, threading.TIMEOUT_MAX), self._give_up, [job, limit])
         watchdog.daemon = True
         watchdog.start()
         failure = None
         try:
-            job.sleep()
+            job.check()
             work(job)
         except Exception as error:
             watchdog.cancel()
@@ -79,7 +84,7 @@ class Worker:
             watchdog.cancel()
             if self._hung:
                 self._hung = False
-                self._recover(Returned())
+                self._recover(LateReturn())
             self._busy.release()
         if not job.interrupted.is_set():
             job.finish(failure)
@@ -91,7 +96,8 @@ class Worker:
 
     def interrupt(self, then: Callable[[], object], error: Exception | None = None) -> None:
         """End every job, call `then`, and complete their statuses, as failed if `error`."""
-        jobs, free = [job for job in self._jobs.copy() if not job.interrupted.is_set()], False
+        jobs = [job for job in self._jobs.copy() if not job.interrupted.is_set()]
+        free = False
         try:
             for job in jobs:
                 job.interrupted.set()

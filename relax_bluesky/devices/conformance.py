@@ -51,11 +51,14 @@ class Conformance:
         self.rig.close()
 
     def play(self, shots: list[Shot], repetitions: int) -> tuple[Batch, NDArray[np.float64]]:
+        """Play `repetitions` of these `shots`. Returns the batch really played, and its counts."""
         self.rig.set(Batch(shots, repetitions)).wait()
         self.rig.trigger().wait()
-        return decode_batch({key: item["value"] for key, item in self.rig.read().items()})
+        prefix, reading = f"{self.rig.name}_", self.rig.read()
+        return decode_batch({key.removeprefix(prefix): reading[key]["value"] for key in reading})
 
     def expect_off(self, when: str) -> None:
+        """Fail if an output is on. `when` ends the message."""
         assert self.outputs_off() is not False, f"an output is on {when}"
 
     def start_a_long_batch(self) -> Any:
@@ -101,7 +104,7 @@ class Conformance:
     def test_each_trigger_counts_afresh(self) -> None:
         _, (first,) = self.play([_PLAIN], self.readouts // 3)
         self.rig.trigger().wait()
-        (second,) = self.rig.read()["counts"]["value"]
+        (second,) = self.rig.counts.get()
         assert abs(second - first) < 0.2 * first + 5 * sqrt(2 * first), f"{first}, then {second}"
 
     def test_one_repetition_of_a_delay_beyond_32_bits(self) -> None:

@@ -225,7 +225,7 @@ def test_a_driver_that_hangs_is_given_up_and_cannot_leave_the_laser_on():
         assert lab.bench.outputs_off
         lab.bench.clock._real_time = 1e6
         release.set()
-        with lab.rig._worker._busy:
+        with lab.rig._rig_sequencer._worker._busy:
             assert lab.pulser.outputs.played
             assert lab.bench.outputs_off
 

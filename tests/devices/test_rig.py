@@ -5,7 +5,7 @@ import json
 import pytest
 
 from relax_bluesky import Batch, InputError, Shot
-from relax_bluesky.devices import load_rig, simulated_rig
+from relax_bluesky.devices import check_rig, load_rig, simulated_rig
 
 from .emulators.lab import RIG_FILES
 
@@ -44,6 +44,7 @@ def names(rig):
     rig.set(Batch([Shot(0, 0, 0.0)], 1)).wait()
     rig.trigger().wait()
     rig.probe.trigger().wait()
+    rig.counter.trigger().wait()
     parts = [rig, rig.probe, *rig.instruments.values(), *rig.positioners.values()]
     found = {part.name for part in parts}
     for part in parts:
@@ -57,6 +58,10 @@ def test_a_name_goes_before_every_part_and_key():
     assert {"counts", "probe", "probe_counts", "magnet", "rig_plus_frequency"} < default
     assert one - {"one"} == {f"one_{name.removeprefix('rig_')}" for name in default - {"rig"}}
     assert list(simulated_rig(name="one").positioners) == ["magnet", "x", "y", "z"]
+
+
+def test_a_named_rig_passes_its_check():
+    assert all(finding.ok for finding in check_rig(simulated_rig(name="one")))
 
 
 @pytest.mark.parametrize("name", ["", "a.b", "a b", "1st", "ts", "x" * 25, None])

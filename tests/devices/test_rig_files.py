@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from relax_bluesky import InputError
-from relax_bluesky.devices import load_rig, simulated_rig
+from relax_bluesky.devices import load_rig, simulated_rig, update_rig_file
 
 from .emulators.lab import RIG_FILES
 
@@ -79,7 +79,7 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
         ('"pulseblaster"', '"no_such.Pulser"', "pulser.driver: cannot import no_such.Pulser"),
         ('"pulseblaster"', '"pathlib.Path"', "pulser.driver: pathlib.Path is not a Pulser"),
         ('"pulseblaster"', '"relax_bluesky.devices.Pulser"', "lacks finished, load, off"),
-        ('"pulseblaster"', '"simulated"', "pulser.driver: either every instrument is simulated"),
+        ('"pulseblaster"', '"simulated"', "pulser.driver: a simulated pulser cannot act on a real"),
         ("gate = 1,", "gate = 0,", "pulser.channels: laser and gate share a channel"),
         ("minus = 4", "minus = 3", "pulser.channels: plus and minus share a channel"),
         ("minus = 4", "minus = 21", "pulser.channels.minus: the pulser has channels 0 to 20"),
@@ -172,3 +172,27 @@ class Mine(Source):
     rig.close()
     assert rig.sources["b"].tone is None
     assert str(tmp_path) not in sys.path
+
+
+@pytest.mark.parametrize("line_end", ["\n", "\r\n"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "table",
+    [
+        "[transitions.plus] # \u20ac\npi_time  =  {}  # \u00b5s\n[a]\n[transitions.minus]\nb = 1",
+        "[transitions]\nplus = {{ source = 'a', pi_time = {} }}  # pi_time = '1ns'\n",
+        "transitions.plus.pi_time = {}\nname = 'a'\ntransitions.plus.source = 'a'\n",
+    ],
+)
+def test_an_update_changes_one_value_and_no_other_byte(tmp_path, table, encoding, line_end):
+    def saved(value):
+        mark = "\ufeff" if encoding == "utf-16-be" else ""
+        return (mark + table.format(value).replace("\n", line_end)).encode(encoding)
+
+    path = tmp_path / "rig.toml"
+    path.write_bytes(saved('"80ns"'))
+    update_rig_file(path, "pi_time", {"plus": 91.26e-9})
+    assert path.read_bytes() == saved('"91.3ns"')
+    with pytest.raises(InputError, match=r"cannot find \[transitions\.other\]"):
+        update_rig_file(path, "pi_time", {"plus": 50e-9, "other": 50e-9})
+    assert path.read_bytes() == saved('"91.3ns"')

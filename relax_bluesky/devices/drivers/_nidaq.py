@@ -107,7 +107,8 @@ class NiDaq(Counter):
             photons = np.diff(samples, prepend=self._total) if self._can_pause else samples
             places = np.arange(self._seen, self._seen + len(samples)) % gates
             self._sums += np.bincount(places, photons, gates).astype(np.int64)
-            self._seen, self._total = self._seen + len(samples), samples[-1]
+            self._seen += len(samples)
+            self._total = samples[-1]
             waiting -= len(samples)
         self._task.is_task_done()  # raises if the card has stopped on an overflow
         return self._seen

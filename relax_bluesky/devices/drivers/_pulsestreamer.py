@@ -62,7 +62,8 @@ class PulseStreamer(Pulser):
         rows = []
         for duration, levels in zip(*steps, strict=True):
             whole, rest = divmod(duration, _LONGEST_STEP)
-            rows += [(piece, levels, 0, 0) for piece in [_LONGEST_STEP] * whole + [rest] if piece]
+            pieces = [_LONGEST_STEP] * whole + [rest]
+            rows += [(piece, levels, 0, 0) for piece in pieces if piece]
         self._client.stream(rows, n_runs=int(repetitions), final=self._idle)
 
     def start(self) -> None:

@@ -87,7 +87,8 @@ class ScpiSource(Source):
             f"{dialect.frequency} {frequency:.3f}",
         )
         # Some generators clip a value without complaint.
-        tuned, level = (float(self._ask(f"{ask}?")) for ask in (dialect.frequency, dialect.power))
+        tuned = float(self._ask(f"{dialect.frequency}?"))
+        level = float(self._ask(f"{dialect.power}?"))
         if not (abs(tuned - frequency) <= 1 and abs(level - power) <= 0.06):
             raise InstrumentError(
                 f"it was set to {frequency:.0f} Hz and {power:g} dBm, "

@@ -1,5 +1,6 @@
 """The simulated magnet and stage."""
 
+from math import log10
 from typing import Any
 
 from ophyd import SoftPositioner
@@ -8,23 +9,35 @@ from ...errors import InputError
 from ...quantities import unit_factor
 from ._bench import Bench
 
-# The kind of quantity, its SI unit, the travel, the speed, and the seconds to settle.
-_MAGNET = ("field", "T", 0.3, 1e-3, 2.0)
-_STAGE = ("length", "m", 50e-6, 100e-6, 0.02)
+# The kind of quantity, its SI unit, the step shown, the travel, the speed, the seconds to settle.
+_MAGNET = ("field", "T", 1e-6, 0.3, 1e-3, 2.0)
+_STAGE = ("length", "m", 1e-9, 50e-6, 100e-6, 0.02)
 
 
 class SimulatedPositioner(SoftPositioner):
-    """Moves the field or one axis of the stage, which takes time on the bench's clock."""
+    """Moves one `axis` of the `bench`, the field or the stage, which takes time on its clock.
+
+    Positions are in `unit`, and `name` is ophyd's.
+    """
 
     def __init__(self, bench: Bench, axis: str, *, name: str, unit: str) -> None:
-        kind, si, travel, self._speed, self._settling = _MAGNET if axis == "magnet" else _STAGE
+        kind, si, resolution, travel, self._speed, self._settling = (
+            _MAGNET if axis == "magnet" else _STAGE
+        )
         factor = unit_factor(unit or si, kind)
         if factor is None:
             raise InputError(f"positioners.{axis}.unit: {unit!r} is not a unit of {kind}")
         self._bench, self._axis, self._factor = bench, axis, factor
         limits = (-travel / factor, travel / factor)
-        super().__init__(name=name, egu=unit or si, limits=limits, source="simulated")
+        super().__init__(
+            name=name, egu=unit or si, limits=limits, source="simulated", kind="hinted"
+        )
+        self._precision = max(round(log10(factor / resolution)), 0)
         self._set_position(bench.positions[axis] / factor)
+
+    def describe(self) -> dict[str, Any]:
+        data_key = super().describe()[self.name]
+        return {self.name: {**data_key, "dtype_numpy": "<f8", "precision": self._precision}}
 
     def put_back(self, position: float) -> None:
         """Stand at `position` at once, as if it had been left there."""

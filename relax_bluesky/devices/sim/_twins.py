@@ -1,6 +1,7 @@
 """Simulated instruments, with the interface of the real ones."""
 
 import time
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -72,3 +73,35 @@ class SimulatedSource(Twin, Source):
 
     def _emit(self, frequency: float, power: float) -> None:
         self.bench.tones[self.key] = (frequency, power)
+
+
+def mirrored(driver: Any, twin: Pulser | Source) -> Any:
+    """A subclass of the real `driver` that repeats each call on `twin`, for the NV to feel."""
+
+    class Mirrored(driver):
+        def off(self) -> None:
+            super().off()
+            twin.off()
+
+    if isinstance(twin, Source):
+
+        class MirroredSource(Mirrored):
+            def _emit(self, frequency: float, power: float) -> None:
+                super()._emit(frequency, power)
+                twin.emit(frequency, power)
+
+        return MirroredSource
+
+    class MirroredPulser(Mirrored):
+        def load(self, steps: Steps, repetitions: int) -> None:
+            super().load(steps, repetitions)
+            twin.load(steps, repetitions)
+
+        def start(self) -> None:
+            super().start()
+            twin.start()
+
+        def finished(self) -> bool:
+            return super().finished() and twin.finished()
+
+    return MirroredPulser

@@ -34,7 +34,11 @@ class Lab(ExitStack):
         self.sources = self._sources(config.sources)
         self.file = Path(self.enter_context(tempfile.TemporaryDirectory()), "rig.toml")
         self.file.write_text(self._text, encoding="utf-8")
-        self.rig = load_rig(self.file)
+        try:
+            self.rig = load_rig(self.file)
+        except Exception:
+            self.close()
+            raise
         self.rig.clock = self.bench.clock  # so that the same seed gives the same run
         self.callback(self.rig.close)
 
@@ -54,6 +58,8 @@ class Lab(ExitStack):
 
     def _counter(self, config, series):
         low = config.pulser.active_low
+        if config.counter.driver not in ("nidaq", "timetagger"):
+            return None
         if config.counter.driver == "nidaq":
             card = nidaq.Card(self.bench, series, "gate" in low)
             self._patch.setattr("nidaqmx.utils._select_interpreter", lambda *args: card)
@@ -63,6 +69,7 @@ class Lab(ExitStack):
         return tagger
 
     def _sources(self, tables):
+        tables = {key: table for key, table in tables.items() if "." not in table.driver}
         if all(table.driver == "windfreak" for table in tables.values()):
             synth = sources.SynthHD(self.bench, list(tables))
             self._patch.setattr("windfreak.device.Serial", synth)

@@ -1,0 +1,71 @@
+"""The base of each device whose trigger plays a sequence: the rig, its probe and its counter."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from ophyd import Device, Staged
+from ophyd.status import StatusBase
+
+from ._signals import Measured
+
+if TYPE_CHECKING:
+    from ._player import Program
+    from ._sequencer import Sequencer
+
+
+class Detector(Device):
+    """Staging it connects the whole rig. However it is stopped, the whole rig is switched off."""
+
+    _rig_sequencer: "Sequencer"
+
+    def join_rig(self, sequencer: "Sequencer") -> None:
+        """Play through `sequencer` from now on. Simulated counts are marked as such."""
+        self._rig_sequencer = sequencer
+        origin = "rig" if sequencer.config.simulator is None else "SIM"
+        for signal in self.__results().values():
+            signal.data_key["source"] = f"{origin}:{sequencer.config.name}"
+
+    def __results(self) -> dict[str, Measured]:
+        return {key: each for key, each in self._signals.items() if isinstance(each, Measured)}
+
+    def _play_and_keep(
+        self,
+        program: "Program",
+        results: Callable[[NDArray[np.int64]], Mapping[str, Any]],
+        *,
+        brief: bool = True,
+    ) -> StatusBase:
+        """Play `program`. `results` turns its counts into a value for each measured signal."""
+        signals = self.__results()
+        for signal in signals.values():
+            signal.is_valid = False
+
+        def keep(counts: NDArray[np.int64]) -> None:
+            values = results(counts)
+            for key, signal in signals.items():
+                signal.keep(values[key])
+
+        return self._rig_sequencer.play(program, keep, brief=brief)
+
+    def stage(self) -> list[object]:
+        """Connect, with laser and microwaves off."""
+        self._rig_sequencer.connect()
+        if self._staged == Staged.no:
+            super().stage()
+        self._rig_sequencer.staged.add(self)
+        return [self]
+
+    def unstage(self) -> list[object]:
+        """Leave laser and microwaves off."""
+        self._rig_sequencer.unstage(self)
+        return super().unstage()
+
+    def stop(self, *, success: bool = False) -> None:
+        """Drop the batch being played, which fails unless `success`, and switch everything off."""
+        self._rig_sequencer.stop(success=success)
+
+    def pause(self) -> None:
+        """As `stop`, without failing: the RunEngine triggers again when it resumes."""
+        self._rig_sequencer.stop(success=True)

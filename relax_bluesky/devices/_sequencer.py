@@ -1,0 +1,120 @@
+"""What the rig, its probe and its counter share: compiling, playing, staging and stopping."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from ophyd.status import StatusBase
+
+from ..errors import InputError, InstrumentError
+from ..physics import Batch
+from ._clock import Clock
+from ._config import RigConfig
+from ._player import Player, Program
+from ._sequence import check_steps, compile_batch
+from ._transition import Transition
+from ._worker import Job, Worker
+
+
+class Sequencer:
+    """Plays batches on the `player`'s instruments, as the `transitions` are tuned at that moment.
+
+    `config` is the rig file, and `clock` the lab's. No method waits for a batch.
+    """
+
+    def __init__(
+        self, config: RigConfig, player: Player, transitions: Mapping[int, Transition], clock: Clock
+    ) -> None:
+        self.config, self.transitions = config, transitions
+        self.staged: set[object] = set()
+        """The devices that are staged. While there is one, sources stay on between batches."""
+        self.after_staging: list[Callable[[], None]] = []
+        """Each is called when no device is staged any longer."""
+        self._player, self._clock = player, clock
+        self._worker = Worker(player.recover, patience=3 * config.timeout)
+        self._last_compiled: tuple[Any, Program] | None = None
+
+    def compile(self, batch: Batch, changes: Mapping[str, Any] | None = None) -> Program:
+        """Compile `batch`, with `changes` to the settings of the transitions that it drives."""
+        if not isinstance(batch, Batch):
+            raise InputError(f"a rig is set to a Batch, not to {batch!r}")
+        driven = _driven(batch)
+        if len(driven) == 2 and self.config.microwaves == "alternating":
+            raise InputError("this rig has one microwave source, so a batch drives one transition")
+        pi_times, tones = {}, {}
+        for state, transition in self.transitions.items():
+            tuning = transition.get()._asdict()
+            if state in driven:
+                for name, value in (changes or {}).items():
+                    tuning[name] = getattr(transition, name).check_value(value)
+                tones[transition.source_key] = (tuning["frequency"], tuning["power"])
+            pi_times[state] = tuning["pi_time"]
+        inputs = (batch, pi_times, tones)
+        if self._last_compiled is None or self._last_compiled[0] != inputs:
+            pulser = self._player.pulser
+            sequence = compile_batch(batch, self.config.timing, pi_times, pulser.limits)
+            steps = sequence.steps(pulser.options.channels, pulser.options.active_low)
+            check_steps(steps, pulser.limits)
+            pulser.check(steps)
+            self._last_compiled = (inputs, Program(sequence, steps, tones))
+        return self._last_compiled[1]
+
+    def load(self, program: Program) -> StatusBase:
+        """Connect, and upload `program`."""
+        self._use_transitions(program)
+        limit = self._player.time_limit(program) - program.duration
+        return self._worker.start(lambda job: self._player.load(program), limit)
+
+    def play(
+        self, program: Program, keep: Callable[[NDArray[np.int64]], None], *, brief: bool
+    ) -> StatusBase:
+        """Play `program`, and call `keep` with a count for each shot if it runs to its end.
+
+        On the simulator, a `brief` program costs `probe_overhead` in place of `overhead`.
+        """
+        self._use_transitions(program)
+        overhead = 0.0
+        if simulator := self.config.simulator:
+            overhead = simulator.probe_overhead if brief else simulator.overhead
+
+        def work(job: Job) -> None:
+            job.sleep(self._clock.advance(overhead))
+            counts = self._player.play(program, job)
+            if not self.staged:
+                self._player.off()
+            job.check()
+            keep(counts)
+
+        return self._worker.start(work, self._player.time_limit(program) + overhead)
+
+    def _use_transitions(self, program: Program) -> None:
+        for state in _driven(program.sequence.batch):
+            self.transitions[state].use()
+
+    def connect(self, *keys: str) -> None:
+        """Switch off, and connect to the instruments with these `keys`, or to all."""
+        self.stop(success=True)
+        self._player.connect(*keys)
+
+    def unstage(self, device: object) -> None:
+        """Switch off, since a plan has finished with `device`."""
+        self.staged.discard(device)
+        self.stop(success=True)
+        if not self.staged:
+            for call in self.after_staging:
+                call()
+
+    def stop(self, *, success: bool) -> None:
+        """Drop what is being played, and switch off. Its status fails unless `success`."""
+        error = None if success else InstrumentError("the rig was stopped")
+        self._worker.interrupt(self._player.off, error)
+
+    def close(self) -> None:
+        """Switch off and disconnect."""
+        self._worker.interrupt(self._player.close)
+
+
+def _driven(batch: Batch) -> set[int]:
+    """The transitions that a batch drives."""
+    return {state for shot in batch.shots for state in (shot.prepare, shot.read)} - {0}

@@ -1,0 +1,92 @@
+"""The kinds of ophyd signal that a rig is made of. All are kept in memory."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ophyd import Signal
+from ophyd.signal import InternalSignal
+from ophyd.status import StatusBase
+
+from ..errors import InputError, InstrumentError
+from ..quantities import parse_positive, parse_quantity
+
+# The unit of each kind of quantity, and the decimal places that a live table shows.
+_SHOWN = {"frequency": ("Hz", 0), "power": ("dBm", 2), "time": ("s", 9)}
+
+
+def number_key(unit: str = "", precision: int = 0, *, whole: bool = False) -> dict[str, Any]:
+    """The data key of a number in `unit`, shown to `precision` places. It may be `whole`."""
+    data_key = {"dtype": "number", "dtype_numpy": "<f8", "shape": []}
+    if whole:
+        data_key |= {"dtype": "integer", "dtype_numpy": "<i8"}
+    return {**data_key, "units": unit, "precision": precision}
+
+
+class Setting(Signal):
+    """A `quantity` that can be moved. It takes an SI number, or text with a unit.
+
+    `check` raises InputError for a number that is out of range. `kwargs` go to ophyd's Signal.
+    """
+
+    def __init__(
+        self, *, quantity: str, check: Callable[[float], object] = float, **kwargs: Any
+    ) -> None:
+        super().__init__(**kwargs)
+        self._quantity = quantity
+        self.check = check
+
+    def check_value(self, value: float | str) -> float:
+        """`value` as an SI number, if it is allowed."""
+        parse = parse_quantity if self._quantity == "power" else parse_positive
+        number = parse(value, self._quantity, self.name)
+        try:
+            self.check(number)
+        except InputError as error:
+            raise InputError(f"{self.name}: {error}") from None
+        return number
+
+    def put(self, value: float | str, **kwargs: Any) -> None:
+        """Take `value`. It is checked even if `kwargs` hold ophyd's ``force``."""
+        super().put(self.check_value(value), **kwargs)
+
+    def set(self, value: float | str, **kwargs: Any) -> StatusBase:
+        """Take `value` at once, so that the time-outs in `kwargs` have no use."""
+        self.put(value)
+        status = StatusBase()
+        status.set_finished()
+        return status
+
+    def describe(self) -> dict[str, Any]:
+        return {self.name: {"source": f"rig:{self.name}", **number_key(*_SHOWN[self._quantity])}}
+
+
+class FixedTime(InternalSignal):
+    """A time from the rig file. It can only be read."""
+
+    def describe(self) -> dict[str, Any]:
+        return {self.name: {"source": "rig file", **number_key(*_SHOWN["time"])}}
+
+
+class Measured(InternalSignal):
+    """A result of its parent's last trigger, which `data_key` describes.
+
+    Reading it fails unless that trigger ran to its end. `kwargs` go to ophyd's Signal.
+    """
+
+    def __init__(self, *, data_key: dict[str, Any] | None = None, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.data_key = {"source": "rig", **(data_key or {})}
+        self.is_valid = False
+
+    def keep(self, value: Any) -> None:
+        """Hold `value` until the next trigger."""
+        self.is_valid = True
+        self.put(value, internal=True)
+
+    def read(self) -> dict[str, Any]:
+        if not self.is_valid:
+            raise InstrumentError(f"{self.root.name} has no counts: no trigger has run to its end")
+        return super().read()
+
+    def describe(self) -> dict[str, Any]:
+        return {self.name: dict(self.data_key)}

@@ -1,0 +1,120 @@
+"""Calls on an ophyd or ophyd-async device that wait for their end, and give up in time.
+
+ophyd-async devices run in an event loop of their own. The RunEngine's will not do: the rig must
+be able to switch them off while it blocks that loop, and after that loop has gone.
+"""
+
+import asyncio
+import inspect
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from functools import cache, partial
+from typing import Any
+
+from ...errors import InstrumentError
+from ...quantities import format_time
+
+
+def is_async(device: Any) -> bool:
+    """Whether `device`, or a class of devices, is of ophyd-async's kind."""
+    return inspect.iscoroutinefunction(getattr(device, "connect", None))
+
+
+@cache
+def _loop() -> asyncio.AbstractEventLoop:
+    loop = asyncio.new_event_loop()
+    threading.Thread(target=loop.run_forever, name="relax-bluesky devices", daemon=True).start()
+    return loop
+
+
+class BlockingDevice:
+    """Calls on the device that `make` returns, each of which may take `timeout` seconds.
+
+    A call that was given up may still take effect. `after_late_call` is called when it ends.
+    """
+
+    def __init__(
+        self, make: Callable[[], Any], timeout: float, after_late_call: Callable[[], None]
+    ) -> None:
+        self._timeout, self._after_late_call = timeout, after_late_call
+        self._started: Any = None
+        self._is_async = False
+        self._device = self.call(make)
+        self._is_async = is_async(self._device)
+
+    def connect(self) -> None:
+        """Wait until the device is connected."""
+        connect = self._device.connect if self._is_async else self._device.wait_for_connection
+        # The device's own time-out comes first, since it says which signal is missing.
+        self.call(partial(connect, timeout=0.9 * self._timeout))
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """What `function` returns for `args`, once any coroutine or status has ended."""
+        if self._is_async:
+            future = asyncio.run_coroutine_threadsafe(_awaited(function, *args), _loop())
+        else:
+            future = Future()
+            _in_thread(partial(_wait, future, function, *args))
+        try:
+            future.exception(self._timeout)
+        except TimeoutError:
+            future.add_done_callback(lambda _: _in_thread(self._after_late_call))
+            raise InstrumentError(f"it has not answered in {format_time(self._timeout)}") from None
+        return future.result()
+
+    def start(self, function: Callable[[], Any]) -> Any:
+        """The status that `function` returns, which is not waited for."""
+        (self._started,) = self.call(lambda: [function()])
+        return self._started
+
+    def cancel_started(self) -> None:
+        """End the task behind the last `start`, if it is one of ophyd-async's."""
+        if task := getattr(self._started, "task", None):
+            _loop().call_soon_threadsafe(task.cancel)
+
+    def set(self, signal: Any, value: Any) -> None:
+        """Move `signal` to `value`. Without a time-out, ophyd could wait for it for ever."""
+        takes_timeout = "timeout" in inspect.signature(signal.set).parameters
+        limit = {"timeout": self._timeout} if takes_timeout and not self._is_async else {}
+        self.call(partial(signal.set, value, **limit))
+
+    def get(self, signal: Any) -> Any:
+        """The value of `signal`, which may be a positioner."""
+        return _main_entry(signal, self.call(signal.read))["value"]
+
+    def unit(self, signal: Any) -> str:
+        """The unit that `signal` declares, or "" if none."""
+        return str(_main_entry(signal, self.call(signal.describe)).get("units") or "")
+
+
+def _main_entry(signal: Any, entries: dict[str, Any]) -> Any:
+    """Of a reading or a description, the entry for the signal's own value."""
+    keys = [signal.name, *getattr(signal, "hints", {}).get("fields", []), *entries]
+    return next(entries[key] for key in keys if key in entries)
+
+
+def _in_thread(work: Callable[[], None]) -> None:
+    try:
+        threading.Thread(target=work, daemon=True).start()
+    except RuntimeError:  # Python is exiting, and outputs must still be switched off
+        work()
+
+
+async def _awaited(function: Callable[..., Any], *args: Any) -> Any:
+    result = function(*args)
+    return await result if inspect.isawaitable(result) else result
+
+
+def _wait(future: Future[Any], function: Callable[..., Any], *args: Any) -> None:
+    try:
+        result: Any = function(*args)
+        if hasattr(result, "add_callback"):  # a status
+            ended = threading.Event()
+            result.add_callback(lambda _: ended.set())
+            ended.wait()
+            if not result.success:
+                raise result.exception() or InstrumentError("a request failed")
+        future.set_result(result)
+    except Exception as error:
+        future.set_exception(error)
