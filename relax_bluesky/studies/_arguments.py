@@ -1,6 +1,6 @@
 """Reading the arguments that the studies share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeVar
 
 from ..errors import InputError
@@ -11,13 +11,12 @@ from ..quantities import parse_choice, parse_whole
 from ..strategies import STRATEGIES
 
 Quantity = float | str
-Function = TypeVar("Function")
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def study(function: Function) -> Function:
     """Write the options that are declared for a study into its signature and docstring."""
-    named: Any = function
-    return spelled_out(STUDY_OPTIONS[named.__name__], PARAMETERS)(named)
+    return spelled_out(STUDY_OPTIONS[function.__name__], PARAMETERS)(function)
 
 
 def given_settings(name: str, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ..agent import Agent
 from ..caveats import Caveat
 from ..errors import InputError
 from ..inference import Model
+from ..options import STUDY_OPTIONS
 from ..physics import Rates
 from ..quantities import parse_whole
 from ..settings import Settings
@@ -21,6 +22,8 @@ from ._report import Report
 from ._rows import Row, where
 from ._scores import can_describe, scores, summarised, true_point
 
+#: The agent's settings that the report lists even if they were not given.
+_ALWAYS_LISTED = ("strategy", "model", "likelihood", "precision", "repetitions", "max_batch_time")
 _SLOWEST, _FASTEST = 100.0, 5e4
 #: A warning needs this many standard errors, or a chance this small.
 _SIGMAS, _CHANCE = 3.5, 5e-4
@@ -29,12 +32,6 @@ _SIGMAS, _CHANCE = 3.5, 5e-4
 @study
 def coverage(
     *,
-    strategy: str = "optimal",
-    model: str = "two-rate",
-    likelihood: str = "counts",
-    precision: Quantity = "10%",
-    repetitions: int | None = None,
-    max_batch_time: Quantity = 300.0,
     gamma_plus: Quantity | None = None,
     gamma_minus: Quantity | None = None,
     trials: int | None = None,
@@ -51,22 +48,13 @@ def coverage(
     """
     given = given_rates(gamma_plus, gamma_minus)
     count = trial_count(trials, 300 if full else 30, 2)
-    asked: dict[str, Any] = {
-        "strategy": strategy,
-        "model": model,
-        "likelihood": likelihood,
-        "precision": precision,
-        "repetitions": repetitions,
-        "max_batch_time": max_batch_time,
-        **given_settings("coverage", settings),
-    }
+    defaults = {name: STUDY_OPTIONS["coverage"][name].default for name in _ALWAYS_LISTED}
+    asked = defaults | given_settings("coverage", settings)
     checked = Agent(**asked).settings  # which warns of any that the strategy ignores
     agent = {name: checked[name] for name in asked}
     decay = Settings(model=checked["model"], stretch=checked["stretch"]).decay
-    if checked["precision"] is None:
-        raise InputError("coverage needs a precision at which to stop")
     if given and not can_describe(decay, given):
-        raise InputError(f"model {model} has true values only if the two rates are equal")
+        raise InputError(f"model {decay.name} has true values only if the two rates are equal")
     seed = parse_whole(seed, "seed", minimum=0)
     truths = [_drawn(decay, given, seed, index) for index in range(count)]
     tasks = [

@@ -25,7 +25,7 @@ def test_the_choices_are_the_classes_that_exist():
 
 def test_the_agent_takes_and_documents_what_is_declared():
     assert list(inspect.signature(Agent).parameters) == list(Agent().settings)
-    assert all(f"\n{name}\n" in Agent.__doc__ for name in Agent().settings)
+    assert set(Agent().settings) <= set(inspect.getdoc(Agent).splitlines())
     with pytest.raises(TypeError, match="precission"):
         Agent(precission="5%")
 
