@@ -5,14 +5,16 @@ stream    one event for each  data keys
 ========  ==================  ==================================================================
 counts    batch               batch, lab_time, repetitions, and one array entry per shot in
                               prepare, read, delay, repeats and counts. This is the record.
-primary   batch               batch, lab_time, each parameter and its error, width, time_left
+primary   batch               batch, lab_time, each parameter and its error, width, time_left,
+                              and the readings of any detectors
+tuning    change of tuning    first_batch, and each transition's frequency, power and pi_time
 faults    failed attempt      batch, lab_time, attempt, message
 result    measurement         stop_reason, batches, lab_time, each parameter and its error,
                               warnings (one a line), warning_codes, estimate (every field, as JSON)
 ========  ==================  ==================================================================
 
 The start document holds `relax_bluesky`: the format's `version`, the `release` that wrote it,
-the `agent`'s settings, the `rig` file, and the uid of the run that this one `resumes`, if any.
+the `agent`'s settings, the `rig` file as tuned, and the uid of any run that this one `resumes`.
 A catalog holds the counts stream unpacked into one row per shot; `Streams` reads either form.
 """
 
@@ -33,6 +35,11 @@ from .physics import Batch, Shot
 VERSION = 1
 KEY = "relax_bluesky"
 COUNTS, PRIMARY, FAULTS, RESULT = "counts", "primary", "faults", "result"
+TUNING, CALIBRATION = "tuning", "calibration"
+#: In a start document: where the rig's positioners stood.
+POSITIONS = "rig_positions"
+#: A column in the events of a rig whose streams have a prefix. They are not the run's result.
+OTHER_RIG = "rig_name"
 
 Document = Mapping[str, Any]
 
@@ -47,7 +54,10 @@ _TIMES = with_errors(name for name, each in PARAMETERS.items() if each.kind == "
 def start_metadata(
     settings: Mapping[str, Any], rig: Mapping[str, Any], resumes: str | None = None
 ) -> dict[str, Any]:
-    """The entry of a start document that lets its counts be analysed."""
+    """The entry of a start document that lets its counts be analysed.
+
+    `settings` are the agent's, `rig` is ``rig.record()``, and `resumes` an earlier run's uid.
+    """
     entry = {"version": VERSION, "release": __version__, "agent": dict(settings), "rig": dict(rig)}
     return {KEY: entry | ({"resumes": resumes} if resumes else {})}
 
@@ -89,17 +99,22 @@ def resume_chain(run: _R, find: Callable[[str], _R | None]) -> list[_R]:
 
 
 def describe_values(values: Mapping[str, Any], source: str) -> dict[str, Any]:
-    """The data keys of some ints, floats and strings, with the units of those that we name."""
+    """The data keys of `values` from a `source`, with the units of those that we name."""
     keys: dict[str, Any] = {}
     for name, value in values.items():
-        if isinstance(value, str):
-            kind: dict[str, Any] = {"dtype": "string"}
-        elif isinstance(value, int):
+        array = np.asarray(value)
+        if array.ndim:
+            kind: dict[str, Any] = {"dtype": "array", "dtype_numpy": array.dtype.str}
+        elif isinstance(value, str):
+            kind = {"dtype": "string"}
+        elif array.dtype == bool:
+            kind = {"dtype": "boolean", "dtype_numpy": "|b1"}
+        elif np.issubdtype(array.dtype, np.integer):
             kind = {"dtype": "integer", "dtype_numpy": "<i8", "precision": 0}
         else:
             digits = 7 if name in _TIMES else 1 if name in UNITS else 3
             kind = {"dtype": "number", "dtype_numpy": "<f8", "precision": digits}
-        keys[name] = {"source": source, "shape": [], **kind, **_units(name)}
+        keys[name] = {"source": source, "shape": list(array.shape), **kind, **_units(name)}
     return keys
 
 
@@ -107,17 +122,22 @@ def _units(name: str) -> dict[str, str]:
     return {"units": UNITS[name]} if name in UNITS else {}
 
 
+#: The data keys of a batch, less their source. The arrays' length differs from batch to batch.
+BATCH_KEYS: dict[str, dict[str, Any]] = {
+    "repetitions": {"dtype": "integer", "shape": [], "dtype_numpy": "<i8", "precision": 0}
+} | {
+    name: {"dtype": "array", "shape": [None], "dtype_numpy": dtype, **_units(name)}
+    for name, dtype in _PER_SHOT.items()
+}
+
+
 def describe_batch(source: str) -> dict[str, Any]:
-    """The data keys of one batch of counts. The arrays' length differs from batch to batch."""
-    array = {"source": source, "dtype": "array"}
-    return describe_values({"repetitions": 1}, source) | {
-        name: {**array, "shape": [None], "dtype_numpy": dtype, **_units(name)}
-        for name, dtype in _PER_SHOT.items()
-    }
+    """The data keys of what `encode_batch` gives, for a device that names itself `source`."""
+    return {name: {"source": source, **key} for name, key in BATCH_KEYS.items()}
 
 
 def encode_batch(batch: Batch, counts: ArrayLike) -> dict[str, Any]:
-    """A batch and its photon counts, as the data of one event.
+    """A `batch` and its photon `counts`, as the data of one event.
 
     >>> encode_batch(Batch([Shot(1, 0, 2e-4)], 1000), [17])["counts"]
     [17]
@@ -238,6 +258,8 @@ def read_result(start: Document, backwards: Iterable[tuple[str, Document]]) -> R
     last: Mapping[str, Any] = {}
     live: dict[str, float] = {}
     for data in (document["data"] for name, document in backwards if name == "event"):
+        if OTHER_RIG in data:
+            continue
         if "stop_reason" in data and "estimate" in data and not last:
             return decode_result(data, start["uid"])
         if "batch" in data and "lab_time" in data and "attempt" not in data:
@@ -287,10 +309,10 @@ class Streams:
                 yield row | {name: [shot[name] for shot in shots] for name in _PER_SHOT}
 
 
-def read_batches(documents: Iterable[tuple[str, Document]]) -> Iterator[Recorded]:
-    """The batches in a stream of ``(name, document)`` pairs."""
+def read_batches(documents: Iterable[tuple[str, Document]], prefix: str = "") -> Iterator[Recorded]:
+    """The batches in `documents`, ``(name, document)`` pairs; `prefix` picks one of two rigs."""
     streams = Streams()
     for name, document in documents:
         for stream, data in streams.rows(name, document):
-            if stream == COUNTS:
+            if stream == prefix + COUNTS:
                 yield Recorded(*decode_batch(data), float(data["lab_time"]))

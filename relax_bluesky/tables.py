@@ -2,18 +2,21 @@
 
 Each point of a sweep is a `tune` run and a `relaxometry` run, and a last `sweep` run repeats the
 table. Their start documents hold `sweep`: the format's `version`, the sweep's `id`, its `axes`
-with their units, `positions`, `grid`, `calibrate` and `settings`, the `point`, and the `origin`
-of the run's lab time within the sweep's. A relaxometry run adds what tuning found: `frequencies`,
-`focus` and `warnings`. A track is one run, with the streams `segments` and `changes`.
+with their units, `positions`, `grid`, `calibrate`, `settle` and `settings`, the `point`, and the
+`origin` of the run's lab time within the sweep's. A relaxometry run adds what tuning found:
+`frequencies`, `focus` and `warnings`.
+A track is one run, with the streams `segments` and `changes`.
 """
 
 import itertools
+import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 from . import documents
+from .caveats import Caveat, decode_warnings, encode_warnings
 from .documents import KEY, Result, Streams, encode_estimate
 from .errors import InputError
 from .inference import PARAMETERS, with_errors
@@ -23,7 +26,10 @@ if TYPE_CHECKING:
     import xarray
 
 VERSION = 1
-SWEEP, SEGMENTS, CHANGES = "sweep", "segments", "changes"
+SWEEP, TRACK, SEGMENTS, CHANGES = "sweep", "track", "segments", "changes"
+#: Repeats the entry `sweep`, which ``RE(plan, sweep=...)`` would replace.
+SWEEP_KEY = f"{KEY}_sweep"
+WARNING_COLUMNS = tuple(encode_warnings([]))
 FINISHED = ("precision", "max_time", "max_batches")
 FREQUENCIES = ("frequency_plus", "frequency_minus")
 UNITS = documents.UNITS | dict.fromkeys(FREQUENCIES, "Hz") | {"begin": "s", "end": "s"}
@@ -38,6 +44,7 @@ class RateTable:
     `plan` is "sweep" or "track". `axes` names the columns that were varied, with their units.
     `uid` is the latest run, by which `read_rates` finds the table again. A track also has its
     `changes`, and as `result` the estimate from all the batches since the last of them.
+    `parameters` are the model's, and `lab_time` is the whole time. `_runs` is for `runs`.
     """
 
     plan: str
@@ -49,6 +56,11 @@ class RateTable:
     changes: list[Row] = field(default_factory=list, repr=False)
     result: Result | None = field(default=None, repr=False)
     _runs: Sequence[Any] = field(default=(), repr=False, compare=False)
+
+    @property
+    def runs(self) -> Sequence[Any]:
+        """The stored runs of a sweep that `read_rates` gave, oldest first."""
+        return self._runs
 
     def as_dict(self) -> dict[str, Any]:
         """What ``sweep --json`` and ``track --json`` print."""
@@ -71,11 +83,10 @@ class RateTable:
             numbers = (index, dataset[index].values)
             levels: dict[Any, Any] = {index: [*self.axes]}
             dataset = dataset.assign(_number=numbers).set_index(levels)
-            dataset = (
-                dataset.unstack(index)
-                if len(self.axes) > 1
-                else dataset.rename({index: next(iter(self.axes))})
-            )
+            if len(self.axes) > 1:
+                dataset = dataset.unstack(index)
+            else:
+                dataset = dataset.rename({index: next(iter(self.axes))})
             dataset = dataset.rename(_number=index)
         for name, unit in (UNITS | self.axes).items():
             if unit and name in dataset.variables:
@@ -87,10 +98,10 @@ class RateTable:
     def __str__(self) -> str:
         index = "point" if self.plan == SWEEP else "segment"
         where = [f"{name} ({unit})" if unit else name for name, unit in self.axes.items()]
-        heading = [*where, *self.parameters, "lab time", "stop"]
-        table = [
-            [index, *(heading if self.plan == SWEEP else ["from", "to", *self.parameters, ""])]
-        ]
+        if self.plan == SWEEP:
+            table = [[index, *where, *self.parameters, "lab time", "stop"]]
+        else:
+            table = [[index, "from", "to", *self.parameters, ""]]
         table += [[str(row[index]), *self._cells(row)] for row in self.rows]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
@@ -111,8 +122,42 @@ class RateTable:
 
 
 def flattened(row: Row) -> Row:
-    """A row as an event or a file holds it: with its warnings as one text."""
-    return row | {"warnings": "\n".join(row["warnings"])}
+    """A `row` as an event or a file holds it: with one text for each list about its warnings."""
+    writers = zip(WARNING_COLUMNS, ("\n".join, " ".join, json.dumps), strict=True)
+    return row | {name: write(row[name]) for name, write in writers if name in row}
+
+
+def _warnings_in(event: Row) -> tuple[Caveat, ...]:
+    """Those of a flattened row. The first release stored only their text."""
+    stored = {
+        "warnings": event["warnings"].splitlines(),
+        "warning_codes": event.get("warning_codes", "").split(),
+        "warning_numbers": json.loads(event.get("warning_numbers", "[]")),
+    }
+    return decode_warnings(stored)
+
+
+def sweep_metadata(entry: Mapping[str, Any]) -> dict[str, Any]:
+    """What a start document holds, for `sweep_entry` to find this `entry`."""
+    return {SWEEP: entry, SWEEP_KEY: entry}
+
+
+def sweep_entry(start: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """What a `start` document says of the sweep that its run is part of, if any."""
+    entry = start.get(SWEEP_KEY, start.get(SWEEP))
+    return entry if isinstance(entry, Mapping) and entry.keys() >= {"id", "axes"} else None
+
+
+def as_track(metadata: Mapping[str, Any]) -> dict[str, Any]:
+    """The `metadata` of a run of batches, marked for `track_entry`."""
+    mark = {TRACK: {"version": VERSION}}
+    return {**metadata, **mark, KEY: metadata[KEY] | mark}
+
+
+def track_entry(start: Mapping[str, Any]) -> Mapping[str, Any] | None:
+    """What a `start` document says of its track, if its run is one."""
+    entry = start[KEY].get(TRACK, start.get(TRACK)) if KEY in start else None
+    return entry if isinstance(entry, Mapping) and "version" in entry else None
 
 
 def points_of(sweep: Mapping[str, Any]) -> list[tuple[float, ...]]:
@@ -127,33 +172,35 @@ def blank_rows(sweep: Mapping[str, Any]) -> list[Row]:
     return [
         {"point": number, **dict(zip(sweep["axes"], place, strict=True))}
         | dict.fromkeys([*values, *FREQUENCIES], math.nan)
-        | {"batches": 0, "lab_time": 0.0, "stop_reason": "pending", "uid": "", "warnings": []}
+        | {"batches": 0, "lab_time": 0.0, "stop_reason": "pending", "uid": ""}
+        | encode_warnings([])
         for number, place in enumerate(points_of(sweep), 1)
     ]
 
 
 def measured_row(blank: Row, tuned: Mapping[str, Any], result: Result) -> Row:
     """A point's row, from what tuning found and the result. No contrast gives no rates."""
-    warnings = [*tuned["warnings"], *result.estimate.warnings]
-    row = blank | tuned["frequencies"] | {"warnings": warnings}
+    warnings = [*decode_warnings(tuned), *result.estimate.warnings]
+    row = blank | tuned["frequencies"] | encode_warnings(warnings)
     row |= {name: getattr(result, name) for name in ("batches", "lab_time", "stop_reason", "uid")}
-    blind = any(text.startswith("no contrast") for text in warnings) or not result.batches
-    return row if blind else row | encode_estimate(result.estimate)
+    void = any(warning.voids_result for warning in warnings) or not result.batches
+    return row if void else row | encode_estimate(result.estimate)
 
 
 def failed_row(row: Row, reason: str) -> Row:
     """The row of a point that an error ended."""
-    return row | {"stop_reason": "failed", "warnings": [*row["warnings"], reason]}
+    warnings = [*decode_warnings(row), Caveat("point-failed", reason)]
+    return row | {"stop_reason": "failed"} | encode_warnings(warnings)
 
 
 def read_sweep(run: Any, among: Iterable[Any]) -> RateTable:
     """The table of the sweep that a stored `run` belongs to, from all the runs of its store."""
-    sweep = _readable(run.start[SWEEP], run.uid)
+    sweep = _readable(sweep_entry(run.start), run.uid)
     runs = [each for each in among if _sweep_id(each) == sweep["id"]]
     blank = blank_rows(sweep)
     rows, lab_time = list(blank), 0.0
     for each in runs:
-        entry, stop = each.start[SWEEP], each.stop or {}
+        entry, stop = _readable(sweep_entry(each.start), each.uid), each.stop or {}
         lab_time = max(lab_time, entry["origin"])
         if (index := entry.get("point", 0) - 1) < 0:
             continue
@@ -170,39 +217,34 @@ def read_sweep(run: Any, among: Iterable[Any]) -> RateTable:
 
 def _sweep_id(run: Any) -> str | None:
     try:
-        entry = run.start.get(SWEEP)
+        return (sweep_entry(run.start) or {}).get("id")
     except OSError:  # a damaged run of some other measurement; one of ours shows as pending
         return None
-    return entry.get("id") if isinstance(entry, Mapping) else None
 
 
 def track_table(segments: Iterable[Row], changes: list[Row], result: Result) -> RateTable:
     """A track's table, from the data of its events."""
     firsts = {change["segment"] for change in changes}
-    rows = [
-        row | {"warnings": row["warnings"].splitlines(), "changed": int(row["segment"] in firsts)}
-        for row in segments
-    ]
+    rows = []
+    for event in segments:
+        row = {name: event[name] for name in event if name not in WARNING_COLUMNS[1:]}
+        row["changed"] = int(event["segment"] in firsts)
+        rows.append(row | encode_warnings(_warnings_in(event)))
     names = tuple(name for name in PARAMETERS if name in (rows[0] if rows else ()))
     axes = {"lab_time": "s"}
-    return RateTable("track", result.uid, axes, names, rows, result.lab_time, changes, result)
+    return RateTable(TRACK, result.uid, axes, names, rows, result.lab_time, changes, result)
 
 
 def read_track(run: Any) -> RateTable:
     """The table of a stored track."""
-    _readable(run.start["track"], run.uid)
-    streams = Streams()
-    events = [
-        row
-        for pair in run.documents()
-        for row in streams.rows(*pair)
-        if row[0] in (SEGMENTS, CHANGES)
-    ]
-    segments, changes = ([data for s, data in events if s == name] for name in (SEGMENTS, CHANGES))
+    _readable(track_entry(run.start), run.uid)
+    streams, wanted = Streams(), (SEGMENTS, CHANGES)
+    events = [row for pair in run.documents() for row in streams.rows(*pair) if row[0] in wanted]
+    segments, changes = ([data for s, data in events if s == name] for name in wanted)
     return track_table(segments, changes, run.result())
 
 
-def _readable(entry: Mapping[str, Any], uid: str) -> Mapping[str, Any]:
+def _readable(entry: Any, uid: str) -> Mapping[str, Any]:
     if entry["version"] > VERSION:
         raise InputError(
             f"run {uid[:8]} has a table of version {entry['version']}, and this release reads up "

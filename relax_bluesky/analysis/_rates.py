@@ -6,33 +6,31 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ..documents import KEY
 from ..errors import InputError
 from ..store import Store, open_store
-from ..tables import SWEEP, UNITS, RateTable, flattened, read_sweep, read_track
+from ..tables import UNITS, RateTable, flattened, read_sweep, read_track, sweep_entry, track_entry
 from ._saving import replacing
 
 
 def read_rates(
     run: str | int = "last", store: Store | str | os.PathLike[str] = "runs"
 ) -> RateTable:
-    """The table of a track, or of the sweep that `run` is any part of, finished or not."""
+    """The table of the track or sweep that `run` in `store` is any part of, finished or not."""
     if not isinstance(store, Store):
         with open_store(store) as opened:
             return read_rates(run, opened)
     found = store[run]
     # Not by plan_name, which a user's metadata may replace.
-    track = found.start.get("track")
-    if KEY in found.start and isinstance(track, dict) and "version" in track:
+    if sweep_entry(found.start):
+        return read_sweep(found, store.runs())
+    if track_entry(found.start):
         return read_track(found)
-    if not isinstance(entry := found.start.get(SWEEP), dict) or "id" not in entry:
-        plan = found.start.get("plan_name", "an unknown plan")
-        raise InputError(f"run {found.uid[:8]} was made by {plan!r}, not by a sweep or a track")
-    return read_sweep(found, store.runs())
+    plan = found.start.get("plan_name", "an unknown plan")
+    raise InputError(f"run {found.uid[:8]} was made by {plan!r}, not by a sweep or a track")
 
 
 def check_table_path(path: str | os.PathLike[str]) -> None:
-    """Refuse a file that `export_rates` could not write, before time is spent on its contents."""
+    """Refuse a `path` that `export_rates` could not write, before time is spent on its contents."""
     if Path(path).suffix.lower() not in (".csv", ".nc"):
         raise InputError(f"cannot export to {path}: end the name in .csv, or in .nc for netCDF")
     if not Path(path).parent.is_dir():
@@ -40,7 +38,7 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
 
 
 def export_rates(table: RateTable, path: str | os.PathLike[str]) -> None:
-    """Write a table as ``.csv``, with units in its header, or as netCDF (``.nc``)."""
+    """Write `table` to `path`: as ``.csv``, with units in its header, or as netCDF (``.nc``)."""
     check_table_path(path)
     if not table.rows:
         raise InputError(f"the {table.plan} has no rows to export yet")

@@ -4,15 +4,18 @@ import argparse
 from typing import Any
 
 from ..errors import InputError
+from ..options import OdmrOptions, RabiOptions, RetryOptions
 from ._display import print_json
 from ._execute import execute
 from ._file_options import add_file_options
-from ._flags import whole_number
-from ._options import chosen_rig, rig_metadata
+from ._flags import add_flags, given_flags, whole_number
+from ._options import chosen_rig, run_metadata
 
 _KEYS = {"odmr": "frequency", "rabi": "pi_time"}
 _ONLY_FOR = {"span": ("odmr",), "longest": ("rabi",), "transition": _KEYS, "update": _KEYS}
-_MEASURING = ("rig", "seed", "points", "repetitions", *_ONLY_FOR)
+_SCAN = OdmrOptions.declared | RabiOptions.declared | RetryOptions.declared
+_SCAN["points"] = _SCAN["points"]._replace(default=None, help="The points in a scan.")
+_MEASURING = ("rig", "seed", "update", *_SCAN)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,12 +26,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("to measure on a rig").add_argument
     add("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
     add("--update", action="store_true", default=None, help="write good values into the rig file")
-    add("--transition", choices=["plus", "minus"], help="only this one")
-    add("--span", metavar="WIDTH", help="odmr: the scan's width, such as 40MHz")
-    add("--longest", metavar="TIME", help="rabi: the longest pulse, such as 300ns")
-    add("--points", type=whole_number, metavar="N", help="the points in a scan")
-    add("--repetitions", type=whole_number, metavar="R", help="the shots at each point")
     add("--seed", type=whole_number, metavar="N", help="seeds a simulated rig")
+    add_flags(parser, "the scan", _SCAN)
     add_file_options(parser)
 
 
@@ -64,11 +63,10 @@ def _measure(args: argparse.Namespace) -> int:
     from ..store import open_store
 
     plan: Any = {"odmr": calibrate_odmr, "rabi": calibrate_rabi, "focus": refocus}[args.kind]
-    names = ("transition", "span", "longest", "points", "repetitions")
-    options = {name: value for name in names if (value := getattr(args, name)) is not None}
+    options = given_flags(args, _SCAN)
     rig = chosen_rig(args)
     with open_store(args.store) as store:
-        outcome = execute(plan(rig, **options, md=rig_metadata(args)), rig, store)
+        outcome = execute(plan(rig, **options, md=run_metadata(args)), rig, store)
     if status := outcome.status():
         return status
     calibration = outcome.value
@@ -76,7 +74,7 @@ def _measure(args: argparse.Namespace) -> int:
     if args.json:
         print_json(calibration.as_dict())
     else:
-        kind = "simulated run" if rig.simulator else "run"
+        kind = "simulated run" if rig.config.simulator else "run"
         print(f"{calibration}\nstored as {kind} {calibration.uid[:8]} in {store.location}")
     good = {name: each.value for name, each in done.items() if each.value is not None}
     if good and args.update:

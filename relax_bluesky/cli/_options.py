@@ -57,31 +57,36 @@ def resumed_rig(args: argparse.Namespace, start: Mapping[str, Any]) -> "Rig":
     from ..documents import read_start
 
     stored, path = read_start(start)["rig"], start.get("rig_file")
-    if args.rig is not None and rig_metadata(args)["rig_file"] != path:
-        return _rig(args.rig, args, {})
+    name = str(start.get("plan_args", {}).get("rig", "rig"))
+    if args.rig is not None and run_metadata(args)["rig_file"] != path:
+        return _rig(args.rig, args, {}, name)
     if stored.get("simulator") is None and path is None:
         raise InputError(f"run {start['uid'][:8]} was made on a real rig; name its file with --rig")
     args.rig = path
-    return _rig(path, args, stored.get("simulator") or {})
+    return _rig(path, args, stored.get("simulator") or {}, name)
 
 
-def rig_metadata(args: argparse.Namespace) -> dict[str, Any]:
-    """Metadata for a start document, by which `resumed_rig` finds the rig file again."""
+def run_metadata(args: argparse.Namespace) -> dict[str, Any]:
+    """Metadata for a start document: the sample, and the rig file for `resumed_rig` to find."""
     from pathlib import Path
 
-    return {} if args.rig is None else {"rig_file": str(Path(args.rig).resolve())}
+    rig_file = args.rig and str(Path(args.rig).resolve())
+    given = {"rig_file": rig_file, "sample": getattr(args, "sample", None)}
+    return {key: value for key, value in given.items() if value}
 
 
-def _rig(path: str | None, args: argparse.Namespace, defaults: Mapping[str, Any]) -> "Rig":
+def _rig(
+    path: str | None, args: argparse.Namespace, defaults: Mapping[str, Any], name: str = "rig"
+) -> "Rig":
     rates: dict[str, Any] = {
-        name: parse_positive(text, "rate", flag_of(name), or_zero=name == "gamma_dq")
-        for name in _RATES
-        if (text := getattr(args, name, None)) is not None
+        rate: parse_positive(text, "rate", flag_of(rate), or_zero=rate == "gamma_dq")
+        for rate, text in given_flags(args, _RATES).items()
     }
     seed = {} if args.seed is None else {"seed": args.seed}
     from ..devices import load_rig, simulated_rig
 
+    simulator = {**defaults, **rates, **seed}
     if path is None:
-        return simulated_rig(**{**defaults, **rates, **seed})
-    rig = load_rig(path, **rates)
-    return rig if rig.simulator is None else load_rig(path, **{**defaults, **rates, **seed})
+        return simulated_rig(name=name, **simulator)
+    rig = load_rig(path, name=name, **rates)
+    return rig if rig.config.simulator is None else load_rig(path, name=name, **simulator)

@@ -12,7 +12,7 @@ from ._options import (
     agent_options,
     chosen_rig,
     resumed_rig,
-    rig_metadata,
+    run_metadata,
 )
 
 if TYPE_CHECKING:
@@ -41,15 +41,13 @@ def main(args: argparse.Namespace) -> int:
     with open_store(args.store) as store:
         earlier = None if args.resume is None else store[args.resume]
         rig = chosen_rig(args) if earlier is None else resumed_rig(args, earlier.start)
-        sample = args.sample or (earlier and earlier.start.get("sample"))
-        md = rig_metadata(args) | ({"sample": sample} if sample else {})
         from ..plans import relaxometry
 
-        plan = relaxometry(rig, **agent_options(args), resume=earlier, md=md)
+        plan = relaxometry(rig, **agent_options(args), resume=earlier, md=run_metadata(args))
         with Progress() as progress:
             outcome = execute(plan, rig, store, progress)
         for result in outcome.results:
-            _report(result, store, args, simulated=rig.simulator is not None)
+            _report(result, store, args, simulated=rig.config.simulator is not None)
         status = outcome.status()
         if args.plot and outcome.results and outcome.results[0].batches:
             from ..analysis import analyze

@@ -6,15 +6,17 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
+from ..options import SweepOptions
 from ._display import Progress
 from ._execute import execute
+from ._flags import add_flags, given_flags
 from ._options import (
     add_agent_options,
     add_rig_options,
     agent_options,
     chosen_rig,
     resumed_rig,
-    rig_metadata,
+    run_metadata,
 )
 from ._tables import add_table_options, check_outputs, report, stored_table
 
@@ -53,6 +55,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--calibrate", type=_kinds, metavar="KINDS", help="at each point: focus,odmr,rabi or none")
     add("--resume", metavar="RUN", help="finish the sweep that this run is part of")
     add_table_options(parser, "sweep")
+    add_flags(parser, "at each point", SweepOptions.declared)
     add_rig_options(parser)
     add_agent_options(parser)
 
@@ -80,16 +83,17 @@ def main(args: argparse.Namespace) -> int:
 
 def _measure(args: argparse.Namespace, store: "Store") -> Any:
     from ..devices import profile_folder
+    from ..documents import KEY
     from ..plans import sweep
+    from ..tables import sweep_entry
 
-    earlier, axes, sample = None, args.axes, args.sample
+    earlier, axes = None, args.axes
     if args.resume is not None:
         earlier = stored_table(args.resume, store, "sweep")
-        starts = [run.start for run in earlier._runs]
-        measured = [start for start in starts if start["plan_name"] == "relaxometry"]
+        starts = [run.start for run in earlier.runs]
+        measured = [start for start in starts if KEY in start]
         args.rig = args.rig or starts[-1].get("rig_file")
         rig = resumed_rig(args, measured[-1]) if measured else chosen_rig(args)
-        sample = sample or starts[-1].get("sample")
     else:
         if args.rig is None:  # its rates follow the field
             args.rig, axes = profile_folder() / "devices" / "simulated.toml", axes or _DEMONSTRATION
@@ -103,13 +107,14 @@ def _measure(args: argparse.Namespace, store: "Store") -> Any:
         grid=not args.in_step,
         calibrate=args.calibrate,
         resume=earlier,
-        md=rig_metadata(args) | ({"sample": sample} if sample else {}),
+        md=run_metadata(args),
+        **given_flags(args, SweepOptions.declared),
         **agent_options(args),
     )
     with Progress() as progress:
 
         def name_the_point(name: str, document: Mapping[str, Any]) -> None:
-            if name == "start" and "point" in document["sweep"]:
-                progress.prefix = f"point {document['sweep']['point']}, "
+            if name == "start" and (point := (sweep_entry(document) or {}).get("point")):
+                progress.prefix = f"point {point}, "
 
         return execute(plan, rig, store, name_the_point, progress)

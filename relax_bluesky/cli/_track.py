@@ -4,21 +4,20 @@ import argparse
 from collections.abc import Mapping
 from typing import Any
 
+from ..options import TrackOptions
 from ._display import Progress
 from ._execute import execute
-from ._options import add_agent_options, add_rig_options, agent_options, chosen_rig, rig_metadata
+from ._flags import add_flags, given_flags
+from ._options import add_agent_options, add_rig_options, agent_options, chosen_rig, run_metadata
 from ._tables import add_table_options, check_outputs, report, stored_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = (
-        "It goes on for --max-time (default: 1d). Each segment ends at --precision or after "
-        "--interval; with neither, at 15%."
-    )
-    parser.add_argument("--interval", metavar="TIME", help="the longest segment, such as 30min")
+    parser.epilog = "Each segment ends at --precision or after --interval; with neither, at 15%."
+    add_flags(parser, "how long", TrackOptions.declared)
     add_table_options(parser, "track")
     add_rig_options(parser)
-    add_agent_options(parser, without=("max_batches",))
+    add_agent_options(parser, without=("max_batches", *TrackOptions.declared))
 
 
 def main(args: argparse.Namespace) -> int:
@@ -32,8 +31,8 @@ def main(args: argparse.Namespace) -> int:
         from ..plans import track
 
         rig = chosen_rig(args)
-        md = rig_metadata(args) | ({"sample": args.sample} if args.sample else {})
-        plan = track(rig, interval=args.interval, md=md, **agent_options(args))
+        options = agent_options(args) | given_flags(args, TrackOptions.declared)
+        plan = track(rig, md=run_metadata(args), **options)
         with Progress() as progress:
 
             def name_the_segment(name: str, document: Mapping[str, Any]) -> None:

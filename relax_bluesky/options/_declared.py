@@ -161,18 +161,64 @@ class UpkeepOptions(Options):
 
 
 class TrackOptions(Options):
-    """How a track is cut into segments."""
+    """How long a track is, and how it is cut into segments."""
 
+    max_time: float = option(_DURATION, "1d", "How long to go on, such as 12h.")
     interval: float | None = option(_DURATION, None, "The longest segment, such as 30min.")
 
 
-class ScanOptions(Options):
-    """The size of a calibration's scan."""
+class SweepOptions(Options):
+    """What a sweep does at each point."""
 
-    points: int | None = option(whole(9, 10_000), None, "The points in a scan.")
-    span: float | None = option(quantity("frequency", 1), None, "An ODMR scan's full width.")
-    longest: float | None = option(quantity("time", 1e-9, 1e-2), None, "The longest Rabi pulse.")
-    spans: tuple[float, ...] | None = option(several("length"), None, "Each focus scan's width.")
+    settle: float | None = option(
+        _WAIT, None, "The lab time to wait after each move, such as 5min."
+    )
+
+
+_POINTS = whole(9, 10_000)
+_TRANSITION = option(choice("plus", "minus"), None, "Only this one; by default, each in turn.")
+_SHOTS = option(whole(1), None, "The shots at each point; by default, enough for 4000 photons.")
+
+
+class OdmrOptions(Options):
+    """The scan that finds a resonance."""
+
+    transition: str | None = _TRANSITION
+    span: float | None = option(
+        quantity("frequency", 1),
+        None,
+        "An ODMR scan's full width around the present frequency, such as 40MHz. By default five "
+        "linewidths, and up to 16 times more if no dip is there.",
+    )
+    points: int = option(_POINTS, 31, "The number of frequencies.")
+    repetitions: int | None = _SHOTS
+
+
+class RabiOptions(Options):
+    """The scan that finds a pi time."""
+
+    transition: str | None = _TRANSITION
+    longest: float | None = option(
+        quantity("time", 1e-9, 1e-2),
+        None,
+        "The longest Rabi pulse, such as 300ns. By default three of the present pi times, and "
+        "then longer and shorter scans if that fails.",
+    )
+    points: int = option(_POINTS, 25, "The number of pulse lengths.")
+    repetitions: int | None = _SHOTS
+
+
+class FocusOptions(Options):
+    """The scans that find the brightest spot."""
+
+    spans: list[float | str] | None = option(
+        several("length")._replace(parse=TEXT.parse),  # read once each positioner's unit is known
+        None,
+        "The full width to scan for each positioner, such as [0.8um, 2.4um]; by default its "
+        "focus_range. A plain number is in the positioner's own unit.",
+    )
+    points: int = option(_POINTS, 11, "The number of positions on each axis.")
+    repetitions: int = option(whole(1), 50_000, "The pairs of readouts at each position.")
 
 
 class RetryOptions(Options):

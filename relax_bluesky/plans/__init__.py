@@ -1,6 +1,6 @@
 """Bluesky plans, and the stubs that they are made of. A stub owns no run."""
 
-from ._calibrate import calibrate_odmr, calibrate_rabi, refocus
+from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, refocus
 from ._measurement import Limits, Measurement, measure, measure_batch
 from ._relaxometry import relaxometry
 from ._stubs import Stream, acquire, compute
@@ -9,6 +9,7 @@ from ._track import track
 from ._upkeep import Upkeep
 
 __all__ = [
+    "Calibration",
     "Limits",
     "Measurement",
     "Stream",

@@ -3,30 +3,32 @@
 The queue server reads the signatures, so their defaults are literals and their annotations real.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any
 
-from bluesky import preprocessors as bpp
 from bluesky.protocols import Movable, Readable
 
-from ..devices import Rig
+from ..caveats import encode_warnings
 from ..documents import PRIMARY
 from ..errors import InputError
-from ..inference.calibration import FEWEST_POINTS
-from ..quantities import parse_choice, parse_positive, parse_whole
+from ..options import FocusOptions, OdmrOptions, Options, RabiOptions, RetryOptions, spelled_out
+from ..quantities import parse_choice
 from . import _tuning
-from ._arguments import checked_rig
 from ._positioners import chosen, connect, parse_positions, unit_of
-from ._scans import SCANS, Adjustment, ScanLog
+from ._protocols import TRANSITION_NAMES, Probing, Tunable, require
+from ._runs import in_run
+from ._scans import Adjustment, ScanLog, scan_keys
+from ._settings import given_options
 from ._stubs import Plan
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a calibration plan did: one `Adjustment` for each transition or positioner, by name.
+    """What a calibration of this `kind`, odmr, rabi or focus, did in the run `uid`.
 
-    `units` are those of any positioners.
+    `adjustments` has one entry for each transition or positioner, by name: its new `value` and
+    `sigma`, or else the `problem`, and the `fit`. `units` are those of any positioners.
     """
 
     kind: str
@@ -36,6 +38,7 @@ class Calibration:
 
     @property
     def good(self) -> bool:
+        """Whether every fit was good."""
         return all(each.value is not None for each in self.adjustments.values())
 
     def as_dict(self) -> dict[str, Any]:
@@ -48,10 +51,11 @@ class Calibration:
             values["sigma_resonances"] = [sigma for _, sigma in sorted(found)]
         elif self.kind == "rabi":
             values["pi_time"], values["sigma_pi_time"] = found[0] if found else (None, None)
+        warnings = [text.about(one.name) for one in each if one.fit for text in one.fit.warnings]
         return {
             "good": self.good,
             "problem": "; ".join(f"{a.name}: {a.problem}" for a in each if a.problem) or None,
-            "warnings": [f"{a.name}: {text}" for a in each if a.fit for text in a.fit.warnings],
+            **encode_warnings(warnings),
             **values,
             "settings": {one.name: {"value": one.value, "sigma": one.sigma} for one in each},
             "uid": self.uid,
@@ -67,14 +71,13 @@ class Calibration:
         return "\n".join(lines)
 
 
+def _scan_options(table: type[Options]) -> Callable[[Any], Any]:
+    return spelled_out(table.declared | RetryOptions.declared, (), optional=False)
+
+
+@_scan_options(OdmrOptions)
 def calibrate_odmr(
-    rig: Readable,
-    *,
-    transition: Literal["plus", "minus"] | None = None,
-    span: float | str | None = None,
-    points: int = _tuning.ODMR_POINTS,
-    repetitions: int | None = None,
-    md: dict[str, Any] | None = None,
+    rig: Readable, *, md: dict[str, Any] | None = None, **options: Any
 ) -> Plan[Calibration]:
     """Find the resonances by pulsed ODMR, and set each frequency whose fit is good.
 
@@ -82,15 +85,6 @@ def calibrate_odmr(
     ----------
     rig : Rig
         The pulser, counter and microwave sources.
-    transition : str, optional
-        plus or minus; by default, each that the rig has.
-    span : float or str, optional
-        The scan's full width around the present frequency, such as "40MHz". By default five
-        linewidths, and up to 16 times more if no dip is there.
-    points : int
-        The number of frequencies.
-    repetitions : int, optional
-        The shots at each frequency; by default enough for about 4000 photons.
     md : dict, optional
         Metadata for the start document.
 
@@ -104,21 +98,13 @@ def calibrate_odmr(
     >>> round(rig.plus.frequency.get() / 1e9, 2)
     3.65
     """
-    span = None if span is None else parse_positive(span, "frequency", "span")
-    options = {"span": span, "points": points, "repetitions": repetitions}
-    return (
-        yield from _on_transitions("odmr", _tuning.find_resonance, rig, transition, options, md)
-    )
+    given = given_options(calibrate_odmr, options)
+    return (yield from _on_transitions("odmr", _tuning.find_resonance, OdmrOptions, rig, given, md))
 
 
+@_scan_options(RabiOptions)
 def calibrate_rabi(
-    rig: Readable,
-    *,
-    transition: Literal["plus", "minus"] | None = None,
-    longest: float | str | None = None,
-    points: int = _tuning.RABI_POINTS,
-    repetitions: int | None = None,
-    md: dict[str, Any] | None = None,
+    rig: Readable, *, md: dict[str, Any] | None = None, **options: Any
 ) -> Plan[Calibration]:
     """Measure Rabi oscillations, and set each pi time whose fit is good. Do ODMR first.
 
@@ -126,31 +112,20 @@ def calibrate_rabi(
     ----------
     rig : Rig
         The pulser, counter and microwave sources.
-    transition : str, optional
-        plus or minus; by default, each that the rig has.
-    longest : float or str, optional
-        The longest pulse, such as "300ns". By default three of the present pi times, and then
-        longer and shorter scans if that fails.
-    points : int
-        The number of pulse lengths.
-    repetitions : int, optional
-        The shots at each length; by default enough for about 4000 photons.
     md : dict, optional
         Metadata for the start document.
     """
-    longest = None if longest is None else parse_positive(longest, "time", "longest")
-    options = {"longest": longest, "points": points, "repetitions": repetitions}
-    return (yield from _on_transitions("rabi", _tuning.find_pi_time, rig, transition, options, md))
+    given = given_options(calibrate_rabi, options)
+    return (yield from _on_transitions("rabi", _tuning.find_pi_time, RabiOptions, rig, given, md))
 
 
+@_scan_options(FocusOptions)
 def refocus(
     rig: Readable,
     positioners: list[Movable] | None = None,
     *,
-    spans: list[float | str] | None = None,
-    points: int = _tuning.FOCUS_POINTS,
-    repetitions: int = _tuning.FOCUS_REPETITIONS,
     md: dict[str, Any] | None = None,
+    **options: Any,
 ) -> Plan[Calibration]:
     """Scan each positioner in turn, and leave it at the brightest spot, or else where it was.
 
@@ -160,22 +135,17 @@ def refocus(
         The pulser, counter and microwave sources.
     positioners : list, optional
         Any positioners; by default, those in the rig file that have a focus_range.
-    spans : list, optional
-        The full width to scan for each, such as ["0.8um", "2.4um"]; by default its focus_range.
-        A plain number is in the positioner's own unit.
-    points : int
-        The number of positions on each axis.
-    repetitions : int
-        The pairs of readouts at each position.
     md : dict, optional
         Metadata for the start document.
     """
-    rig = checked_rig(rig)
-    options = _counted({"points": points, "repetitions": repetitions})
+    require(rig, Probing, "refocusing")
+    given = given_options(refocus, options)
+    scan = FocusOptions(**FocusOptions.among(given)).as_dict()
+    spans = scan.pop("spans")
     ranges = _tuning.focus_axes(rig)
     movers = list(ranges) if positioners is None else chosen(rig, positioners)
     if not movers:
-        raise InputError("there is nothing to refocus with: give a positioner a focus_range")
+        raise InputError(_tuning.NO_FOCUS_AXES)
     if spans is not None and (not isinstance(spans, list | tuple) or len(spans) != len(movers)):
         raise InputError(f"spans must list one width for each of the {len(movers)} positioners")
     yield from connect(rig, movers)
@@ -188,67 +158,56 @@ def refocus(
         (axes[mover],) = parse_positions([width], mover.name, units[mover.name])
         if axes[mover] <= 0:
             raise InputError(f"the span of {mover.name} must be positive, but is {width!r}")
-    arguments = {"positioners": [each.name for each in axes], "spans": [*axes.values()], **options}
-
-    def work(log: ScanLog) -> Plan[list[Adjustment]]:
-        return _tuning.find_focus(log, axes, **options)
-
+    arguments = {"positioners": [each.name for each in axes], "spans": [*axes.values()], **scan}
+    log = _scan_log("focus", rig, given)
+    work = _tuning.find_focus(log, axes, **scan)
     return replace((yield from _run("focus", "refocus", rig, arguments, md, work)), units=units)
 
 
-def _counted(options: Mapping[str, Any]) -> dict[str, Any]:
-    whole = {"points": parse_whole(options["points"], "points", FEWEST_POINTS)}
-    if options["repetitions"] is not None:
-        whole["repetitions"] = parse_whole(options["repetitions"], "repetitions")
-    return {**options, **whole}
+def _scan_log(kind: str, rig: Any, given: dict[str, Any]) -> ScanLog:
+    return ScanLog(rig, RetryOptions(**RetryOptions.among(given)).retries, main=kind)
 
 
 def _on_transitions(
     kind: str,
     find: Callable[..., Plan[Adjustment | None]],
+    table: type[Options],
     rig: Any,
-    transition: str | None,
-    options: dict[str, Any],
+    given: dict[str, Any],
     md: dict[str, Any] | None,
 ) -> Plan[Calibration]:
-    states = {_tuning.NAMES[state]: state for state in checked_rig(rig).transitions}
+    states = {TRANSITION_NAMES[state]: state for state in require(rig, Tunable, kind).transitions}
     if not states:
         raise InputError(f"{kind} needs microwaves, and the rig file has no [transitions]")
+    arguments = table(**table.among(given)).as_dict()
+    scan = dict(arguments)
+    transition = scan.pop("transition")
     names = [*states] if transition is None else [parse_choice(transition, states, "transition")]
-    options = _counted(options)
+    log = _scan_log(kind, rig, given)
 
-    def work(log: ScanLog) -> Plan[list[Adjustment]]:
-        counted = {"repetitions": options["repetitions"] or (yield from log.repetitions())}
+    def work() -> Plan[list[Adjustment]]:
+        scan["repetitions"] = scan["repetitions"] or (yield from log.repetitions())
         done = []
         for name in names:
-            done.append((yield from find(log, states[name], **options | counted)))
+            done.append((yield from find(log, states[name], **scan)))
         return [each for each in done if each is not None]
 
-    arguments = {"transition": transition, **options}
-    return (yield from _run(kind, f"calibrate_{kind}", rig, arguments, md, work))
+    return (yield from _run(kind, f"calibrate_{kind}", rig, arguments, md, work()))
 
 
 def _run(
     kind: str,
     plan_name: str,
-    rig: Rig,
+    rig: Any,
     arguments: dict[str, Any],
     md: dict[str, Any] | None,
-    work: Callable[[ScanLog], Plan[list[Adjustment]]],
+    work: Plan[list[Adjustment]],
 ) -> Plan[Calibration]:
     metadata = {
         "plan_name": plan_name,
         "plan_args": {"rig": rig.name, **arguments},
         "detectors": [rig.probe.name],
-        "hints": {"dimensions": [([SCANS[kind][0]], PRIMARY)]},
-        **(md or {}),
+        "hints": {"dimensions": [(scan_keys(rig, kind)[:1], PRIMARY)]},
     }
-    done: list[Adjustment] = []
-
-    @bpp.stage_decorator([rig])
-    @bpp.run_decorator(md=metadata)
-    def inner() -> Plan[None]:
-        done.extend((yield from work(ScanLog(rig, main=kind))))
-
-    uid = yield from inner()
+    uid, done = yield from in_run(rig, work, metadata, md, [rig])
     return Calibration(kind, uid, {each.name: each for each in done})

@@ -1,34 +1,30 @@
 """The adaptive loop, as stubs inside someone's run: suggest, play, record, ingest, decide."""
 
-import logging
+import inspect
 import math
 import statistics
 from collections import deque
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-from bluesky import plan_stubs as bps
-from bluesky.utils import RunEngineControlException
-from numpy.typing import NDArray
+from bluesky import Msg
+from bluesky.utils import RunEngineControlException, plan
 
 from .. import documents
 from ..agent import Agent
 from ..documents import Recorded, Result
-from ..errors import InstrumentError
-from ..inference import with_errors
+from ..inference import PARAMETERS, Estimate, with_errors
+from ..options import LimitOptions, RetryOptions, spelled_out
 from ..physics import Batch
-from ..quantities import parse_positive, parse_whole
-from ._stubs import Plan, Stream, acquire, compute, is_rehearsal
+from ._protocols import BatchPlayer, continue_from, require, settings_of, time_on, tuning_signals
+from ._stubs import Plan, Stream, awaited, is_rehearsal, off_loop, play_batch, trigger, with_retries
 
-if TYPE_CHECKING:
-    from ..devices import Rig
-
-logger = logging.getLogger("relax_bluesky")
+Hook = Callable[["Measurement"], Iterable[Any]]
 
 
+@spelled_out(LimitOptions.declared, PARAMETERS)
 @dataclass(frozen=True, init=False)
 class Limits:
     """When to stop short of the agent's precision. With neither given, after a week.
@@ -43,62 +39,118 @@ class Limits:
     def __init__(self, max_time: float | str | None = None, max_batches: int | None = None) -> None:
         if max_time is None and max_batches is None:
             max_time = "7d"  # some precisions are never reached, such as that of a rate of zero
-        seconds = None if max_time is None else parse_positive(max_time, "time", "max_time")
-        batches = None if max_batches is None else parse_whole(max_batches, "max_batches")
-        object.__setattr__(self, "max_time", seconds)
-        object.__setattr__(self, "max_batches", batches)
+        vars(self).update(LimitOptions(max_time=max_time, max_batches=max_batches).as_dict())
 
 
+@spelled_out(RetryOptions.declared, PARAMETERS, optional=False)
 class Measurement:
     """An agent at work on a rig: what the stubs share, and what a hook between batches is given.
 
-    `batches` and `lab_time` count from its creation, on top of any `earlier` batches, which the
-    agent is fed. `last` is the latest batch with its counts. `labels` are further columns for
-    every event; a plan may change their values, and the `agent`, between batches. A batch that
-    fails is tried `retries` more times.
+    `batches` and `lab_time` count from its creation, on top of any earlier batches. `last` is the
+    latest batch with its counts. A plan may change `agent` and the labels' values between batches.
+
+    Parameters
+    ----------
+    rig : Rig
+        Or any device that is set to a Batch, triggered and read.
+    agent : Agent
+        It chooses the batches, and estimates the rates.
+    earlier : list
+        Recorded batches to feed the agent first.
+    labels : dict, optional
+        Further columns for every event.
+    detectors : list
+        Devices to trigger and read after each batch, into the primary stream. Stage them yourself.
+    prefix : str, optional
+        What the streams' names start with, so that rigs can share a run: by default the rig's
+        name and "_", unless it is called rig. The store analyses the streams with no prefix.
     """
 
     def __init__(
         self,
-        rig: "Rig",
+        rig: BatchPlayer,
         agent: Agent,
         *,
-        retries: int = 2,
         earlier: Iterable[Recorded] = (),
         labels: Mapping[str, Any] | None = None,
+        detectors: Sequence[Any] = (),
+        prefix: str | None = None,
+        **options: Any,
     ) -> None:
-        self.rig, self.agent = rig, agent
-        self.retries = parse_whole(retries, "retries", minimum=0)
-        self.labels = dict(labels or {})
+        self.rig, self.agent = require(rig, BatchPlayer, "measuring"), agent
+        self.retries = RetryOptions(**options).retries
+        if prefix is None:
+            prefix = "" if rig.name == "rig" else f"{rig.name}_"
+        self.prefix = prefix
+        self.labels = {**(labels or {}), **({documents.OTHER_RIG: rig.name} if prefix else {})}
+        self.shot_overhead = (agent.settings | settings_of(rig))["shot_overhead"]
         self.batches = 0
         self.last: Recorded | None = None
         for self.last in earlier:
             agent.ingest(self.last.batch, self.last.counts)
             self.batches += 1
         lab_time = self.last.lab_time if self.last else 0.0
-        rig.clock.skip_to(lab_time)
-        self._origin = rig.clock.now() - lab_time
-        self._shot_overhead = rig.agent_settings()["shot_overhead"]
+        continue_from(rig, lab_time)
+        self._origin = time_on(rig) - lab_time
         self._overheads: deque[float] = deque(maxlen=9)
         self._idle_since = lab_time
-        self._counts = Stream(documents.COUNTS, device=rig)
-        self._primary = Stream(documents.PRIMARY)
-        self._faults = Stream(documents.FAULTS)
-        self._result = Stream(documents.RESULT)
+        self._detectors = list(detectors)
+        self._signals = tuning_signals(rig)
+        self._tuning: dict[str, float] | None = None
+        self._counts = Stream(prefix + documents.COUNTS, device=rig, data_keys=documents.BATCH_KEYS)
+        self._primary = Stream(prefix + documents.PRIMARY, detectors=self._detectors)
+        self._retunes = Stream(prefix + documents.TUNING)
+        self._faults = Stream(prefix + documents.FAULTS)
+        self._result = Stream(prefix + documents.RESULT)
 
     @property
     def lab_time(self) -> float:
         """Seconds on the rig's clock, overheads, hooks and pauses included."""
-        return self.rig.clock.now() - self._origin
+        return time_on(self.rig) - self._origin
 
-    def _row(self, batch: int) -> dict[str, Any]:
-        return {**self.labels, "batch": batch, "lab_time": self.lab_time}
+    def take_batch(self, batch: Batch) -> Plan[Recorded]:
+        """Play `batch`, with retries. Record it, and then the new estimate with the detectors."""
+        played, counts = yield from with_retries(
+            lambda: play_batch(self.rig, batch),
+            f"batch {self.batches + 1}",
+            self.rig,
+            self.retries,
+            self._record_fault,
+        )
+        row = self._row()
+        recorded = Recorded(played, counts, row["lab_time"])
+        yield from self._record_tuning(row)
+        data = documents.encode_batch(played, counts)
+        yield from self._counts.record(row | data, lambda: self._ingest(recorded))
+        if self._detectors:
+            yield from trigger(self._detectors)
+        estimates = yield from off_loop(self._estimates)
+        self._primary.hints = {"fields": with_errors(estimates)}
+        yield from self._primary.record(row | estimates)
+        return recorded
 
-    def _take_in(self, played: Recorded) -> None:
+    def record_result(self, result: Result, saving: Callable[[], object]) -> Plan[None]:
+        """Emit the event of a `result`. `saving` is called only if it will be emitted."""
+        yield from self._result.record(self.labels | documents.encode_result(result), saving)
+
+    def _row(self) -> dict[str, Any]:
+        return {**self.labels, "batch": self.batches + 1, "lab_time": self.lab_time}
+
+    def _record_fault(self, message: str, attempt: int) -> Plan[None]:
+        yield from self._faults.record(self._row() | {"attempt": attempt, "message": message})
+
+    def _record_tuning(self, row: Mapping[str, Any]) -> Plan[None]:
+        """Record any change. The first batch's tuning is in the descriptor of the counts."""
+        tuning = {key: float(signal.get()) for key, signal in self._signals.items()}
+        if self._tuning not in (None, tuning):
+            yield from self._retunes.record({**self.labels, "first_batch": row["batch"], **tuning})
+        self._tuning = tuning
+
+    def _ingest(self, played: Recorded) -> None:
         self.agent.ingest(played.batch, played.counts)
         self.batches += 1
         self.last = played
-        playing = played.batch.duration(self._shot_overhead)
+        playing = played.batch.duration(self.shot_overhead)
         self._overheads.append(max(played.lab_time - self._idle_since - playing, 0.0))
         self._idle_since = played.lab_time
         # The median, since a pause or an occasional refocusing is not the cost of every batch.
@@ -112,67 +164,48 @@ class Measurement:
         }
 
 
+@plan
 def measure_batch(measurement: Measurement, batch: Batch | None = None) -> Plan[Recorded]:
-    """Play `batch`, or the one that the agent suggests; record it, and then the new estimate."""
+    """Play `batch`, or the one that the `measurement` suggests; record it and the new estimate."""
     if batch is None:
-        batch = yield from compute(measurement.agent.suggest)
-    played, counts = yield from _acquire_with_retries(measurement, batch)
-    row = measurement._row(measurement.batches + 1)
-    recorded = Recorded(played, counts, row["lab_time"])
-    yield from measurement._counts.record(
-        row | documents.encode_batch(played, counts), lambda: measurement._take_in(recorded)
-    )
-    estimates = yield from compute(measurement._estimates)
-    names = with_errors(estimates)
-    measurement._primary.hints = {"fields": names}
-    yield from measurement._primary.record(row | estimates)
-    return recorded
+        batch = yield from off_loop(measurement.agent.suggest)
+    return (yield from measurement.take_batch(batch))
 
 
-def _acquire_with_retries(
-    measurement: Measurement, batch: Batch
-) -> Plan[tuple[Batch, NDArray[np.float64]]]:
-    rig, number, attempts = measurement.rig, measurement.batches + 1, measurement.retries + 1
-    attempt = 0
-    while True:
-        try:
-            return (yield from acquire(rig, batch))
-        except InstrumentError as error:
-            attempt += 1
-            fault = {"attempt": attempt, "message": str(error)}
-            yield from measurement._faults.record(measurement._row(number) | fault)
-            if attempt == attempts:
-                tries = "once" if attempts == 1 else f"{attempts} times"
-                raise InstrumentError(f"batch {number} failed {tries}: {error}") from error
-            logger.warning("batch %d, attempt %d of %d: %s", number, attempt, attempts, error)
-        rest = min(0.25 * 2.0 ** min(attempt, 7), 30.0)
-        yield from bps.sleep(rest if rig.simulator is None else rig.clock.advance(rest))
-
-
+@plan
 def measure(
-    measurement: Measurement,
-    limits: Limits,
-    between_batches: Callable[[Measurement], Iterable[Any]] | None = None,
+    measurement: Measurement, limits: Limits, between_batches: Hook | None = None
 ) -> Plan[Result]:
-    """Measure until the agent is done or a limit is reached; record the result and return it.
+    """Go on with `measurement` until it is done or meets the `limits`; record the result.
 
     `between_batches(measurement)` is a plan that runs before each batch but the first. After an
     abort, a stop or a failure, the result so far is recorded before the exception goes on.
     """
+    batches = take_batches(measurement, limits, between_batches)
+    return (yield from with_result(measurement, batches, lambda _: measurement.agent.review()))
+
+
+def with_result(
+    measurement: Measurement, work: Plan[str], review: Callable[[str], Estimate]
+) -> Plan[Result]:
+    """Do the `work` of a `measurement`, which returns why it stopped, and record one result.
+
+    That is done however the work ends. `review` turns the reason into the estimate.
+    """
     recorded: list[Result] = []
 
     def conclude(reason: str) -> Plan[None]:
-        estimate = yield from compute(measurement.agent.review)
+        estimate = yield from off_loop(lambda: review(reason))
         lab_time = measurement.last.lab_time if measurement.last else 0.0
         result = Result(estimate, reason, measurement.batches, lab_time)
-        row = measurement.labels | documents.encode_result(result)
-        yield from measurement._result.record(row, lambda: recorded.append(result))
+        yield from measurement.record_result(result, lambda: recorded.append(result))
 
     try:
-        yield from conclude((yield from _loop(measurement, limits, between_batches)))
+        yield from conclude((yield from work))
     except Exception as error:
-        with suppress(InstrumentError):
-            measurement.rig.pause()  # laser and microwaves go off first: the review takes a while
+        with suppress(Exception):  # laser and microwaves go off first: the review takes a while
+            if inspect.isawaitable(pausing := measurement.rig.pause()):
+                yield from awaited(lambda: pausing)
         if not recorded:
             with suppress(Exception):  # whatever broke the run may break this, and matters more
                 stopped = isinstance(error, RunEngineControlException)
@@ -181,26 +214,23 @@ def measure(
     return recorded[0]
 
 
-def _loop(
-    measurement: Measurement,
-    limits: Limits,
-    between_batches: Callable[[Measurement], Iterable[Any]] | None,
-) -> Plan[str]:
+def take_batches(measurement: Measurement, limits: Limits, hook: Hook | None) -> Plan[str]:
+    """Go on with `measurement`, with `hook` between batches, within `limits`. Returns why not."""
     if (yield from is_rehearsal()):  # no counts will come, so one batch stands for them all
         yield from measure_batch(measurement)
         return "max_batches"
     first = True
-    while not (reason := (yield from compute(lambda: _stop_reason(measurement, limits)))):
-        if between_batches is not None and not first:
-            yield from bps.checkpoint()
-            yield from between_batches(measurement)
+    while not (reason := (yield from off_loop(lambda: _stop_reason(measurement, limits)))):
+        if hook is not None and not first:
+            yield Msg("checkpoint")
+            yield from hook(measurement)
         first = False
-        wanted = yield from compute(measurement.agent.suggest)
+        wanted = yield from off_loop(measurement.agent.suggest)
         batch = _fitted(wanted, measurement, limits)
         if batch is not None:
-            yield from measure_batch(measurement, batch)
+            yield from measurement.take_batch(batch)
         if batch is not wanted:
-            return (yield from compute(lambda: _stop_reason(measurement, limits))) or "max_time"
+            return (yield from off_loop(lambda: _stop_reason(measurement, limits))) or "max_time"
     return reason
 
 
@@ -221,7 +251,7 @@ def _fitted(batch: Batch, measurement: Measurement, limits: Limits) -> Batch | N
     if limits.max_time is None:
         return batch
     seconds = limits.max_time - measurement.lab_time - measurement.agent.overhead
-    share = seconds / batch.duration(measurement._shot_overhead)
+    share = seconds / batch.duration(measurement.shot_overhead)
     if share >= 1:
         return batch
     repetitions = int(share * batch.repetitions)

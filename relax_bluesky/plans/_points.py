@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,23 @@ from bluesky import preprocessors as bpp
 from bluesky.utils import FailedStatus
 
 from .. import tables
-from ..devices import Rig
+from ..caveats import encode_warnings
 from ..documents import KEY, PRIMARY, RESULT, Streams, decode_result
 from ..errors import InstrumentError
 from ..inference import with_errors
+from ..options import UpkeepOptions
 from ..tables import FINISHED, SWEEP, RateTable
 from ._following import Resonance
+from ._measurement import Hook
 from ._positioners import connect, position_of
-from ._relaxometry import relaxometry
-from ._scans import FATAL, ScanLog
-from ._settings import guess_from
-from ._stubs import Plan, Stream
-from ._tuning import NAMES, find_focus, focus_axes, retune
-from ._upkeep import UPKEEP
+from ._protocols import TRANSITION_NAMES, continue_from, pass_time, time_on, transitions_of
+from ._relaxometry import relaxometry_run
+from ._resume import resumed_options, take_up
+from ._runs import in_run, while_staged
+from ._scans import Adjustment, ScanLog
+from ._settings import applicable, guess_from
+from ._stubs import FATAL, Plan, Stream, is_rehearsal, move
+from ._tuning import find_focus, focus_axes, is_fixed, retune
 
 logger = logging.getLogger("relax_bluesky")
 
@@ -33,26 +37,24 @@ class Points:
 
     def __init__(
         self,
-        rig: Rig,
+        rig: Any,
         movers: Sequence[Any],
+        detectors: Sequence[Any],
         definition: Mapping[str, Any],
-        hook: Callable[[Any], Any],
+        hook: Hook,
         resume: RateTable | None,
-        md: Mapping[str, Any],
+        md: Mapping[str, Any] | None,
     ) -> None:
-        self._rig, self._movers, self._hook, self._md = rig, movers, hook, md
-        self._definition = definition
+        self._rig, self._movers, self._detectors = rig, movers, detectors
+        self._definition, self._hook, self._md = definition, hook, md
+        self._axes = definition["axes"]
         self._places = np.array(tables.points_of(definition))
         self._blank = tables.blank_rows(definition)
         self._rows = list(resume.rows if resume else self._blank)
-        self._stored = {run.uid: run for run in resume._runs if KEY in run.start} if resume else {}
-        self._focus = (
-            focus_axes(rig, definition["axes"]) if "focus" in definition["calibrate"] else {}
-        )
+        self._stored = {run.uid: run for run in resume.runs if KEY in run.start} if resume else {}
+        self._spent = resume.lab_time if resume else 0.0
+        self._focus = focus_axes(rig, self._axes) if "focus" in definition["calibrate"] else {}
         self._resonances: dict[int, Resonance] = {}
-        spent = resume.lab_time if resume else 0.0
-        rig.clock.skip_to(spent)
-        self._origin = rig.clock.now() - spent
 
     def measure(self) -> Plan[RateTable]:
         yield from self._prepare()
@@ -67,45 +69,59 @@ class Points:
                 logger.warning("point %d failed, and the sweep goes on: %s", index + 1, error)
                 self._rows[index] = tables.failed_row(self._rows[index], str(error))
         uid = yield from self._summarise()
-        axes, parameters = dict(self._definition["axes"]), tuple(self._definition["parameters"])
+        axes, parameters = dict(self._axes), tuple(self._definition["parameters"])
         return RateTable(SWEEP, uid, axes, parameters, self._rows, self._lab_time)
 
     @property
     def _lab_time(self) -> float:
-        return self._rig.clock.now() - self._origin
+        return time_on(self._rig) - self._origin
 
-    def _metadata(self, **entry: Any) -> dict[str, Any]:
-        return {**self._md, SWEEP: {**self._definition, "origin": self._lab_time, **entry}}
+    def _entries(self, **entry: Any) -> dict[str, Any]:
+        return tables.sweep_metadata({**self._definition, "origin": self._lab_time, **entry})
 
     def _prepare(self) -> Plan[None]:
-        yield from connect(self._rig, self._focus)
-        start = []
+        """Take up any earlier runs, and note from where each resonance is to be followed."""
+        rig, played, last_place = self._rig, {}, None
+        for run in [*self._stored.values()][-1:]:
+            played = yield from take_up(rig, run)
+            last_place = self._places[(tables.sweep_entry(run.start) or {})["point"] - 1].tolist()
+        continue_from(rig, self._spent)
+        self._origin = time_on(rig) - self._spent
+        yield from connect(rig, self._focus)
+        here = []
         for mover in self._movers:
-            start.append((yield from position_of(mover)))
-        units = list(self._definition["axes"].values())
-        for state, transition in self._rig.transitions.items():
-            self._resonances[state] = Resonance(state, units, start, transition.frequency.get())
+            here.append((yield from position_of(mover)))
+        for state, transition in transitions_of(rig).items():
+            if not is_fixed(transition, "frequency", self._axes):
+                frequency = transition.frequency.get()
+                as_played = frequency == played.get(f"{TRANSITION_NAMES[state]}_frequency")
+                start = last_place if last_place and as_played else here
+                self._resonances[state] = Resonance(state, [*self._axes.values()], start, frequency)
         for place, row in zip(self._places, self._rows, strict=True):
             self._learn(place, row)
-        if self._rig.simulator is not None and self._stored:  # a real stage has stayed where it was
-            for name, position in [*self._stored.values()][-1].start[SWEEP]["focus"].items():
-                yield from bps.mv(self._rig.positioners[name], position)
 
     def _learn(self, place: Sequence[float], frequencies: Mapping[str, float]) -> None:
         for state, resonance in self._resonances.items():
-            if not math.isnan(found := frequencies.get(f"frequency_{NAMES[state]}", math.nan)):
+            found = frequencies.get(f"frequency_{TRANSITION_NAMES[state]}", math.nan)
+            if not math.isnan(found):
                 resonance.found(place, found)
 
     def _point(self, index: int) -> Plan[None]:
         tuned = yield from self._tune(index)
         row = self._rows[index]
-        partial = self._stored.get(row["uid"]) if not math.isnan(row[self._first]) else None
-        settings = {k: v for k, v in self._definition["settings"].items() if k not in UPKEEP}
+        # Upkeep is the hook's job. Were it the run's, resuming that alone would retune the axes.
+        options = self._definition["settings"] | dict.fromkeys(UpkeepOptions.declared)
+        has_rates = not math.isnan(row[self._definition["parameters"][0]])
+        partial = self._stored.get(row["uid"]) if has_rates else None
         if guess := self._guess(index):
-            settings["guess"] = guess
+            options = applicable(options | {"guess": guess}, options.get("strategy"))
+        if partial:
+            options = resumed_options(partial, options, self._rig)
         origin = self._lab_time - (row["lab_time"] if partial else 0.0)
-        md = self._metadata(point=index + 1, origin=origin, **tuned)
-        plan = relaxometry(self._rig, **settings, between_batches=self._hook, resume=partial, md=md)
+        entries = self._entries(point=index + 1, origin=origin, **tuned)
+        plan = relaxometry_run(
+            self._rig, options, self._detectors, self._hook, partial, self._md, entries=entries
+        )
         streams, opened = Streams(), []
 
         def follow(name: str, document: Mapping[str, Any]) -> None:
@@ -119,63 +135,61 @@ class Points:
 
         yield from bpp.subs_wrapper(plan, follow)
 
-    @property
-    def _first(self) -> str:
-        return self._definition["parameters"][0]
-
     def _guess(self, index: int) -> dict[str, float]:
         """The rates of the nearest point that has good ones."""
         sizes = np.ptp(self._places, axis=0)
-        distances = np.linalg.norm(
-            (self._places - self._places[index]) / (sizes + (sizes == 0)), axis=1
-        )
+        sizes[sizes == 0] = 1.0
+        distances = np.linalg.norm((self._places - self._places[index]) / sizes, axis=1)
         guesses = (guess_from(self._rows[near]) for near in distances.argsort(kind="stable"))
         return next(filter(None, guesses), {})
 
     def _tune(self, index: int) -> Plan[dict[str, Any]]:
         """One run that moves to a point and calibrates there. Returns what it found."""
         rig, place = self._rig, self._places[index].tolist()
-        tuned: dict[str, Any] = {"frequencies": {}, "focus": {}, "warnings": []}
         metadata = {
             "plan_name": "tune",
-            "plan_args": dict(zip(self._definition["axes"], place, strict=True)),
-            "motors": list(self._definition["axes"]),
+            "plan_args": dict(zip(self._axes, place, strict=True)),
+            "motors": list(self._axes),
             # After a run without this hint, BestEffortCallback misreads those of every later run.
             "hints": {"dimensions": [(["time"], PRIMARY)]},
-            **self._metadata(point=index + 1),
+            **self._entries(point=index + 1),
+        }
+        # Staged within the run, so that a rig which cannot connect leaves a failed point.
+        work = while_staged(self._move_and_calibrate(place), [rig])
+        _, done = yield from in_run(rig, work, metadata, self._md)
+        good = [each for each in done if not each.problem]
+        frequencies = {f"frequency_{each.name}": each.value for each in good if each.kind == "odmr"}
+        self._learn(place, frequencies)
+        for state in transitions_of(rig).keys() - self._resonances.keys():  # it is swept
+            swept = rig.transitions[state].frequency.get()
+            frequencies[f"frequency_{TRANSITION_NAMES[state]}"] = swept
+        return {
+            "frequencies": frequencies,
+            "focus": {each.name: each.value for each in good if each.kind == "focus"},
+            **encode_warnings(warning for each in done for warning in each.failure),
         }
 
-        @bpp.run_decorator(md=metadata)
-        @bpp.stage_decorator([rig])
-        def inner() -> Plan[None]:
-            log = ScanLog(rig)
-            try:
-                yield from self._move(place)
-                others = {}
-                for state, resonance in self._resonances.items():
-                    likeliest, *others[state] = resonance.predict(place)
-                    yield from bps.mv(rig.transitions[state].frequency, likeliest)
-                done = yield from find_focus(log, self._focus)
-            except FailedStatus as failure:
-                raise InstrumentError(f"a move failed: {failure.__cause__ or failure}") from failure
-            done += yield from retune(log, self._definition["calibrate"], others)
-            for each in done:
-                if each.problem:
-                    tuned["warnings"].append(f"{each.kind} on {each.name} failed: {each.problem}")
-                elif each.kind == "odmr":
-                    tuned["frequencies"][f"frequency_{each.name}"] = each.value
-                elif each.kind == "focus":
-                    tuned["focus"][each.name] = each.value
-
-        yield from inner()
-        self._learn(place, tuned["frequencies"])
-        return tuned
+    def _move_and_calibrate(self, place: Sequence[float]) -> Plan[list[Adjustment]]:
+        rig, kinds, others = self._rig, self._definition["calibrate"], {}
+        try:
+            yield from self._move(place)
+            for state, resonance in self._resonances.items():
+                likeliest, *others[state] = resonance.predict(place)
+                yield from move({rig.transitions[state].frequency: likeliest})
+            if not kinds:
+                return []
+            log = ScanLog(rig, self._definition["settings"]["retries"])
+            done = yield from find_focus(log, self._focus)
+        except FailedStatus as failure:
+            raise InstrumentError(f"a move failed: {failure.__cause__ or failure}") from failure
+        return done + (yield from retune(log, kinds, others, self._axes))
 
     def _move(self, place: Sequence[float]) -> Plan[None]:
-        yield from bps.checkpoint()
-        yield from bps.mv(
-            *(each for pair in zip(self._movers, place, strict=True) for each in pair)
-        )
+        yield from move(dict(zip(self._movers, place, strict=True)))
+        if settle := self._definition["settle"]:
+            rehearsal = yield from is_rehearsal()
+            yield from bps.sleep(settle if rehearsal else pass_time(self._rig, settle))
+            yield from bps.checkpoint()
         reached = {}
         for mover in self._movers:
             position = yield from position_of(mover)
@@ -185,38 +199,23 @@ class Points:
     def _summarise(self) -> Plan[str]:
         """One run that holds the table, for those who see only documents."""
         definition = self._definition
-        axes, lists = list(definition["axes"]), definition["positions"]
+        axes, grid = list(self._axes), definition["grid"]
+        dimensions = [[name] for name in axes] if grid else [axes]
         metadata = {
             "plan_name": SWEEP,
             "plan_args": {"rig": self._rig.name, **definition["settings"]},
             "motors": axes,
             "num_points": len(self._rows),
-            "shape": [len(values) for values in lists] if definition["grid"] else [len(self._rows)],
-            "hints": {
-                "dimensions": [([name], PRIMARY) for name in axes]
-                if definition["grid"]
-                else [(axes, PRIMARY)]
-            },
-            **self._metadata(),
+            "shape": [*map(len, definition["positions"])] if grid else [len(self._rows)],
+            "hints": {"dimensions": [(names, PRIMARY) for names in dimensions]},
+            **self._entries(),
         }
-        hinted = with_errors(definition["parameters"])
-        stream = _TableStream(hinted, tables.UNITS | definition["axes"])
+        units = {name: {"units": unit} for name, unit in (tables.UNITS | self._axes).items()}
+        stream = Stream(PRIMARY, hinted=with_errors(definition["parameters"]), data_keys=units)
 
-        @bpp.run_decorator(md=metadata)
-        def inner() -> Plan[None]:
+        def work() -> Plan[None]:
             for row in self._rows:
                 yield from stream.record(tables.flattened(row))
 
-        return (yield from inner())
-
-
-class _TableStream(Stream):
-    def __init__(self, hinted: Sequence[str], units: Mapping[str, str]) -> None:
-        super().__init__(PRIMARY, hinted=hinted)
-        self._units = units
-
-    def describe(self) -> dict[str, Any]:
-        keys = super().describe()
-        for name in keys.keys() & self._units.keys():
-            keys[name] |= {"units": self._units[name]}
-        return keys
+        uid, _ = yield from in_run(self._rig, work(), metadata, self._md)
+        return uid

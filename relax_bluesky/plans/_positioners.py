@@ -1,101 +1,137 @@
 """Any Bluesky positioner, ophyd or ophyd-async: its unit, its position, and where it may go."""
 
 import inspect
+import logging
+import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
-from bluesky import Msg
 from bluesky import plan_stubs as bps
-from bluesky.protocols import Movable
-from bluesky.utils import maybe_await
+from bluesky.protocols import Movable, Readable
 
-from ..devices import Rig
 from ..errors import InputError, InstrumentError
 from ..quantities import parse_quantity, parse_whole, unit_factor
-from ._stubs import Plan, is_rehearsal
+from ._protocols import file_of, transitions_of, tuning_signals
+from ._stubs import FATAL, Plan, awaited, is_rehearsal, off_loop
+
+logger = logging.getLogger("relax_bluesky")
 
 MOST_POINTS = 100_000
 _KINDS = ("field", "length", "time", "frequency")
 _NUMBER = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*(.*?)\s*")
+_MOST_READS = 10  # of one position; a pause leaves a read unanswered
 
 
-def chosen(rig: Rig, positioners: Any) -> list[Any]:
-    """One positioner or several, as a list. A name stands for that positioner of the rig file."""
-    several = positioners if isinstance(positioners, list | tuple) else [positioners]
-    found = [rig.positioners.get(each, each) if isinstance(each, str) else each for each in several]
+def positioners_of(rig: Any) -> dict[str, Any]:
+    """The positioners of `rig`, by their keys in its file."""
+    return getattr(rig, "positioners", {})
+
+
+def key_of(rig: Any, name: str) -> str:
+    """The key in the file of `rig` of the positioner with this `name`, which may have a prefix."""
+    return name if rig.name == "rig" else name.removeprefix(f"{rig.name}_")
+
+
+def _named(rig: Any, name: str) -> Any:
+    """The positioner or the tuning signal of `rig` with this key or `name`; or else the name."""
+    parts = [*positioners_of(rig).values(), *tuning_signals(rig).values()]
+    for transition in transitions_of(rig).values():
+        source = getattr(transition, "source", None)
+        parts += [getattr(source, key) for key in ("frequency", "power") if hasattr(source, key)]
+    return ({each.name: each for each in parts} | positioners_of(rig)).get(name, name)
+
+
+def _listed(rig: Any, devices: Any, protocol: type, kind: str) -> list[Any]:
+    several = devices if isinstance(devices, list | tuple) else [devices]
+    found = [_named(rig, each) if isinstance(each, str) else each for each in several]
     for each in found:
-        if not isinstance(each, Movable) or not getattr(each, "name", None):
-            known = ", ".join(rig.config.positioners) or "none"
-            raise InputError(f"{each!r} is not a positioner with a name; the rig file has {known}")
+        if not isinstance(each, protocol) or not getattr(each, "name", None):
+            known = ", ".join(file_of(rig).get("positioners", ())) or "none"
+            raise InputError(f"{each!r} is not a {kind} with a name; the rig file has {known}")
     if len({each.name for each in found}) < len(found):
-        raise InputError("a positioner is listed twice")
+        raise InputError(f"a {kind} is listed twice")
     return found
 
 
-def _awaited(call: Any) -> Plan[Any]:
-    """The value of a method that is a coroutine in ophyd-async and a plain one in ophyd."""
-    outcome: list[tuple[Any, Exception | None]] = []
+def chosen(rig: Any, positioners: Any) -> list[Any]:
+    """One or several `positioners`, as a list. A name stands for that part of `rig`."""
+    return _listed(rig, positioners, Movable, "positioner")
 
-    async def work() -> None:
+
+def chosen_detectors(rig: Any, detectors: Any) -> list[Any]:
+    """The same for `detectors`, which may be None. `rig` itself is always read, so is left out."""
+    found = _listed(rig, [] if detectors is None else detectors, Readable, "detector")
+    return [each for each in found if each is not rig]
+
+
+def connect(rig: Any, devices: Iterable[Any]) -> Plan[None]:
+    """Connect those of the `devices` that the file of `rig` made. Others are their maker's."""
+    for each in devices:
+        key = key_of(rig, each.name)
+        if key not in file_of(rig).get("positioners", ()) or rig.positioners[key] is not each:
+            continue
         try:
-            outcome.append((await maybe_await(call()), None))
-        except Exception as error:
-            outcome.append((None, error))
-
-    yield Msg("wait_for", None, [work])
-    value, error = outcome[-1] if outcome else (None, None)
-    if error is not None:
-        raise error
-    return value
+            if inspect.iscoroutinefunction(getattr(each, "connect", None)):
+                yield from awaited(each.connect)
+            elif not getattr(each, "connected", True) and not (yield from is_rehearsal()):
+                yield from off_loop(each.wait_for_connection)
+        except (OSError, RuntimeError, ValueError) as error:
+            raise InstrumentError(f"cannot connect to {each.name}: {error}") from error
 
 
-def connect(rig: Rig, positioners: Iterable[Any]) -> Plan[None]:
-    """Connect the rig file's ophyd-async ones. Others are their maker's to connect."""
-    for each in positioners:
-        ours = each.name in rig.config.positioners and rig.positioners[each.name] is each
-        if ours and inspect.iscoroutinefunction(getattr(each, "connect", None)):
-            try:
-                yield from _awaited(each.connect)
-            except (OSError, RuntimeError, ValueError) as error:
-                raise InstrumentError(f"cannot connect to {each.name}: {error}") from error
-
-
-def unit_of(rig: Rig, positioner: Any) -> Plan[str]:
-    """What its numbers mean: from the rig file, or else from the positioner; "" if unknown."""
-    if (table := rig.config.positioners.get(positioner.name)) and table.unit:
-        return table.unit
-    if isinstance(unit := getattr(positioner, "egu", None), str) and unit:
-        return unit
-    keys = (yield from _awaited(getattr(positioner, "describe", dict))) or {}
+def unit_of(rig: Any, positioner: Any) -> Plan[str]:
+    """The unit of a `positioner`: from the file of `rig`, or else its own; "" if unknown."""
+    table = file_of(rig).get("positioners", {}).get(key_of(rig, positioner.name), {})
+    for unit in (table.get("unit"), getattr(positioner, "egu", None)):
+        if isinstance(unit, str) and unit:
+            return unit
+    keys = (yield from awaited(getattr(positioner, "describe", dict))) or {}
     return str(keys.get(positioner.name, {}).get("units") or "")
 
 
 def position_of(positioner: Any) -> Plan[float | None]:
-    """Where it is; None if it cannot say, or in a rehearsal."""
-    if isinstance(position := getattr(positioner, "position", None), int | float):
+    """Where a `positioner` is; None if it cannot say, or in a rehearsal."""
+    if isinstance(position := getattr(positioner, "position", None), Real):
         return float(position)
     with suppress(ValueError, AttributeError):  # it has no reading, or several
-        while not (yield from is_rehearsal()):  # a pause leaves a message unanswered
+        for _ in range(0 if (yield from is_rehearsal()) else _MOST_READS):
             if (position := (yield from bps.rd(positioner, default_value=None))) is not None:
                 return float(position)
     return None
 
 
+def positions_of(rig: Any) -> Plan[dict[str, float | None]]:
+    """Where each positioner of `rig` stands, in its own unit; None if it cannot be read."""
+    positions: dict[str, float | None] = {}
+    for key in file_of(rig).get("positioners") or positioners_of(rig):
+        position = None
+        try:
+            yield from connect(rig, [rig.positioners[key]])
+            position = yield from position_of(rig.positioners[key])
+        except FATAL:
+            raise
+        except Exception as error:  # a positioner may raise anything
+            logger.warning("the position of %s is not recorded: %s", key, error)
+        positions[key] = position if position is not None and math.isfinite(position) else None
+    return positions
+
+
 def check_reach(positioner: Any, positions: Iterable[float]) -> Plan[None]:
-    """Refuse positions beyond its limits, before anything has moved."""
+    """Refuse `positions` beyond the limits of `positioner`, before anything has moved."""
     ends = list(positions)
     for position in (min(ends), max(ends)) if hasattr(positioner, "check_value") else ():
         try:
-            yield from _awaited(lambda value=position: positioner.check_value(value))
+            yield from awaited(lambda value=position: positioner.check_value(value))
         except (ValueError, RuntimeError) as error:
             raise InputError(f"{positioner.name} cannot go to {position:g}: {error}") from None
 
 
 def parse_positions(values: Any, name: str, unit: str) -> list[float]:
-    """Positions in `unit`, from a list or from text. A plain number is in that unit already.
+    """Positions of `name` in `unit`, from `values`: a list or text. A number is in that unit.
 
     >>> parse_positions("150G:45mT:3", "magnet", "mT"), parse_positions([4, "300K"], "oven", "K")
     ([15.0, 30.0, 45.0], [4.0, 300.0])

@@ -1,15 +1,22 @@
-"""Whether a stored run may be continued, and with which settings."""
+"""Whether a stored run may be continued, and with which settings and tuning."""
 
 import logging
+import uuid
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatch
 from typing import Any, Protocol, runtime_checkable
+from weakref import WeakKeyDictionary
 
 from ..agent import Agent
 from ..devices import RigConfig
-from ..documents import Recorded, read_start
+from ..documents import CALIBRATION, COUNTS, POSITIONS, TUNING, Recorded, Streams, read_start
 from ..errors import InputError
 from ..options import FIT_SETTINGS
+from ..tables import sweep_entry
+from ._positioners import key_of
+from ._protocols import continue_from, file_of, record_of, time_on, tuning_signals
+from ._settings import over_earlier
+from ._stubs import Plan, move, off_loop
 
 #: Keys of a rig file that may change between runs without making it another experiment.
 _RETUNABLE = (
@@ -22,6 +29,10 @@ _RETUNABLE = (
     "simulator.seed",
     "simulator.real_time",
 )
+
+_SET_BY = {"odmr": "frequency", "rabi": "pi_time"}
+#: Tells the rig that played a run from one that was loaded again from the same file.
+_ids: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
 
 logger = logging.getLogger("relax_bluesky")
 
@@ -38,14 +49,13 @@ class Resumable(Protocol):
     @property
     def running(self) -> bool: ...
 
+    def documents(self) -> Iterator[tuple[str, Any]]: ...
+
     def batches(self) -> list[Recorded]: ...
 
 
-def resumed_agent(run: Resumable, given: Mapping[str, Any], rig: Mapping[str, Any]) -> Agent:
-    """A fresh agent with the run's settings and those `given`, if it will have the same posterior.
-
-    `rig` is the rig file, as JSON holds it.
-    """
+def resumed_options(run: Resumable, given: Mapping[str, Any], rig: Any) -> dict[str, Any]:
+    """The options of `run` with those `given`, if they give the same posterior on this `rig`."""
     if not isinstance(run, Resumable):
         raise InputError(f"resume takes a stored run, such as open_store()['last'], not {run!r}")
     name, earlier = f"run {run.uid[:8]}", read_start(run.start)
@@ -54,15 +64,78 @@ def resumed_agent(run: Resumable, given: Mapping[str, Any], rig: Mapping[str, An
     asked = {key: value for key, value in given.items() if key in FIT_SETTINGS}
     before, now = (Agent.for_reanalysis(earlier["agent"], **c).settings for c in ({}, asked))
     refused = [text for _, text in _differences(before, now)]
-    retuned: list[str] = []
-    for key, text in _differences(_with_defaults(earlier["rig"]), rig):
-        allowed = any(fnmatch(key, pattern) for pattern in _RETUNABLE)
-        (retuned if allowed else refused).append(f"the rig's {text}")
+    for key, text in _differences(_with_defaults(earlier["rig"]), record_of(rig)):
+        if not any(fnmatch(key, pattern) for pattern in _RETUNABLE):
+            refused.append(f"the rig's {text}")
     if refused:
         raise InputError(f"cannot resume {name}: {'; '.join(refused)}")
-    if retuned:
-        logger.warning("resuming %s, though %s", name, "; ".join(retuned))
-    return Agent(**{**earlier["agent"], **given})
+    arguments = run.start.get("plan_args")
+    arguments = arguments if isinstance(arguments, Mapping) else {}
+    return over_earlier(given, {**arguments, **earlier["agent"]})
+
+
+def as_loaded(rig: Any) -> dict[str, Any]:
+    """What a start document must say of `rig`, for `take_up` to see who has retuned it since."""
+    if not (file := file_of(rig)):
+        return {}
+    identity = _ids.setdefault(rig, str(uuid.uuid4()))
+    return {"loaded": {"id": identity, "transitions": file["transitions"]}}
+
+
+def take_up(rig: Any, run: Resumable) -> Plan[dict[str, float]]:
+    """Tune `rig` as `run` left it, except where the user has chosen otherwise since then.
+
+    A simulation that has just been made is also put where the run stood. Returns the run's tuning.
+    """
+    earlier, signals = read_start(run.start), tuning_signals(rig)
+    played, positions = yield from off_loop(lambda: _as_left(run, rig))
+    if time_on(rig) == 0:
+        continue_from(rig, 0.0, positions)
+    # A run that does not say how its rig was loaded holds the rig file unchanged.
+    then, now = earlier.get("loaded", earlier["rig"]), as_loaded(rig).get("loaded", {})
+    file_then, file_now = _tuning_in(then), _tuning_in(now)
+    untouched = [key for key in file_now if file_then[key] == file_now[key] == signals[key].get()]
+    for key in untouched if then.get("id") != now.get("id") else ():
+        # A pi time holds only at the power at which it was found.
+        power = key.replace("pi_time", "power")
+        same_power = power in untouched or signals[power].get() == played[power]
+        if played[key] != file_now[key] and (same_power or not key.endswith("pi_time")):
+            yield from move({signals[key]: played[key]})
+            logger.warning("%s is %r as in the run, not %r", key, played[key], file_now[key])
+    tuning = {key: signal.get() for key, signal in signals.items()}
+    changes = [*_differences({key: played.get(key) for key in tuning}, tuning)]
+    changes += _differences(_with_defaults(earlier["rig"]), record_of(rig))
+    if texts := [f"the rig's {text}" for key, text in changes if "transitions." not in key]:
+        logger.warning("resuming run %s, though %s", run.uid[:8], "; ".join(texts))
+    return played
+
+
+def _tuning_in(rig_file: Mapping[str, Any]) -> dict[str, float]:
+    """The numbers of a rig file's transitions, under keys such as plus_frequency."""
+    return {
+        f"{transition}_{name}": table[name]
+        for transition, table in rig_file.get("transitions", {}).items()
+        for name in ("frequency", "power", "pi_time")
+    }
+
+
+def _as_left(run: Resumable, rig: Any) -> tuple[dict[str, float], dict[str, float]]:
+    """The tuning and the positions at the end of `run`, from its documents."""
+    tuning, streams = _tuning_in(read_start(run.start)["rig"]), Streams()
+    positions = {**(sweep_entry(run.start) or {}).get("focus", {}), **run.start.get(POSITIONS, {})}
+    for name, document in run.documents():
+        if name == "descriptor" and document.get("name") == COUNTS:
+            for device, configuration in document.get("configuration", {}).items():
+                for key in tuning:
+                    tuning[key] = configuration["data"].get(f"{device}_{key}", tuning[key])
+        for stream, data in streams.rows(name, document):
+            if stream == TUNING:
+                tuning |= {key: data[key] for key in tuning.keys() & data.keys()}
+            elif stream == CALIBRATION and data["good"] and data["kind"] in _SET_BY:
+                tuning[f"{data['name']}_{_SET_BY[data['kind']]}"] = data["value"]
+            elif stream == CALIBRATION and data["good"]:
+                positions[key_of(rig, data["name"])] = data["value"]
+    return tuning, {key: value for key, value in positions.items() if value is not None}
 
 
 def _with_defaults(rig: Mapping[str, Any]) -> Mapping[str, Any]:

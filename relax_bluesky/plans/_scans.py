@@ -4,30 +4,25 @@ import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from bluesky import Msg
-from bluesky import plan_stubs as bps
-from bluesky.utils import FailedPause, FailedStatus, RunEngineControlException, short_uid
-
-from ..devices import Probe, Rig
-from ..documents import PRIMARY
-from ..errors import InputError, InstrumentError, StoreError
+from ..caveats import Caveat, encode_warnings
+from ..devices import Probe
+from ..documents import CALIBRATION, PRIMARY
+from ..errors import InputError
 from ..inference.calibration import Fit, Scan
-from ._stubs import Plan, Stream, _rewindable, is_rehearsal
+from ..tables import flattened
+from ._stubs import Plan, Stream, is_rehearsal, move, play, with_retries
 
 logger = logging.getLogger("relax_bluesky")
 
-CALIBRATION = "calibration"
 #: For each kind of scan, and so each stream: the data key that is scanned, and the one to plot.
 SCANS = {
-    "odmr": ("probe_frequency", "probe_counts"),
-    "rabi": ("probe_duration", "probe_counts"),
-    "focus": ("position", "probe_brightness"),
+    "odmr": ("{probe}_frequency", "{probe}_counts"),
+    "rabi": ("{probe}_duration", "{probe}_counts"),
+    "focus": ("position", "{probe}_brightness"),
 }
-#: What a campaign must never carry on after. Any other error costs it one step.
-FATAL = (RunEngineControlException, FailedPause, StoreError)
-_ATTEMPTS = 3
 _PHOTONS = 4000  # a point, at which a contrast of 5 % still gives a good fit
 _REPETITIONS = (100_000, 1_000_000)
 
@@ -47,24 +42,44 @@ class Adjustment:
     sigma: float | None = None
     problem: str | None = None
 
+    @property
+    def failure(self) -> list[Caveat]:
+        """The warning that it changed nothing, if so."""
+        text = f"{self.kind} on {self.name} failed: {self.problem}"
+        return [Caveat("calibration-failed", text)] if self.problem else []
+
+
+def scan_keys(rig: Any, kind: str) -> list[str]:
+    """The data keys of `SCANS` for this `kind` of scan, as the probe of `rig` names them."""
+    return [key.format(probe=rig.probe.name) for key in SCANS[kind]]
+
 
 class ScanLog:
-    """The calibration streams of one run. The `main` kind of scan goes in the primary stream."""
+    """The calibration streams of one run on `rig`, whose names start with `prefix`.
 
-    def __init__(self, rig: Rig, main: str | None = None) -> None:
-        self.rig = rig
+    The `main` kind of scan goes in the primary stream. A point that fails gets `retries`.
+    """
+
+    def __init__(self, rig: Any, retries: int, main: str | None = None, prefix: str = "") -> None:
+        self.rig, self._retries = rig, retries
         self._scans = 0
         self._points = {
-            kind: Stream(PRIMARY if kind == main else kind, hinted=keys, device=rig.probe)
-            for kind, keys in SCANS.items()
+            kind: Stream(
+                PRIMARY if kind == main else prefix + kind,
+                hinted=scan_keys(rig, kind),
+                device=rig.probe,
+            )
+            for kind in SCANS
         }
-        self._verdicts = Stream(CALIBRATION)
-        self._faults = Stream("calibration_faults")
+        self._verdicts = Stream(prefix + CALIBRATION)
+        self._faults = Stream(f"{prefix}calibration_faults")
+        self._traces = [f"{rig.probe.name}_{key}" for key in ("counts", "reference")]
 
     def repetitions(self) -> Plan[int]:
         """As many as suit the present brightness."""
         reading = yield from self._probe(Probe(repetitions=20_000))
-        wanted = _PHOTONS / max(reading["probe_brightness"], 1e-9) if reading else 0
+        brightness = reading.get(f"{self.rig.probe.name}_brightness", math.inf)
+        wanted = _PHOTONS / max(brightness, 1e-9)
         return round(min(max(wanted, _REPETITIONS[0]), _REPETITIONS[1]))
 
     def pulses(self, kind: str, name: str, probes: Sequence[Probe]) -> Plan[Scan | None]:
@@ -78,7 +93,7 @@ class ScanLog:
                 refusal = error
         if (yield from is_rehearsal()):
             return None
-        keys = (SCANS[kind][0], "probe_counts", "probe_reference")
+        keys = (scan_keys(self.rig, kind)[0], *self._traces)
         x, *traces = ([row[key] for row in rows] for key in keys)
         try:
             return Scan.of(x, traces)
@@ -92,11 +107,10 @@ class ScanLog:
         self._scans += 1
         counts = []
         for position in positions:
-            yield from bps.checkpoint()
-            yield from bps.mv(positioner, position)
+            yield from move({positioner: position})
             labels = {"name": positioner.name, "position": position}
             row = yield from self._point("focus", labels, Probe(repetitions=repetitions))
-            counts.append(row.get("probe_counts", 0) + row.get("probe_reference", 0))
+            counts.append(sum(row.get(key, 0) for key in self._traces))
         return None if (yield from is_rehearsal()) else Scan.of(positions, counts)
 
     def conclude(self, adjustment: Adjustment, before: float) -> Plan[Adjustment]:
@@ -104,24 +118,25 @@ class ScanLog:
         kind, name, fit = adjustment.kind, adjustment.name, adjustment.fit
         if adjustment.problem:
             logger.warning("%s on %s changed nothing: %s", kind, name, adjustment.problem)
-        yield from self._verdicts.record(
-            {
-                "scan": self._scans,
-                "kind": kind,
-                "name": name,
-                "good": int(adjustment.value is not None),
-                "before": float(before),
-                "value": math.nan if adjustment.value is None else adjustment.value,
-                "sigma": math.nan if adjustment.sigma is None else adjustment.sigma,
-                "message": adjustment.problem or "\n".join(fit.warnings if fit else ()),
-            }
-        )
+        warnings = flattened(encode_warnings(adjustment.failure or (fit.warnings if fit else ())))
+        row = {
+            "scan": self._scans,
+            "kind": kind,
+            "name": name,
+            "good": int(adjustment.value is not None),
+            "before": float(before),
+            "value": math.nan if adjustment.value is None else adjustment.value,
+            "sigma": math.nan if adjustment.sigma is None else adjustment.sigma,
+            "message": adjustment.problem or warnings["warnings"],
+        }
+        del warnings["warnings"]
+        yield from self._verdicts.record(row | warnings)
         return adjustment
 
     def fault(self, message: str, attempt: int = 1) -> Plan[None]:
-        yield from self._faults.record(
-            {"scan": self._scans, "attempt": attempt, "message": message}
-        )
+        """Record the `message` of an `attempt` that failed."""
+        row = {"scan": self._scans, "attempt": attempt, "message": message}
+        yield from self._faults.record(row)
 
     def _point(self, kind: str, labels: dict[str, Any], probe: Probe) -> Plan[dict[str, Any]]:
         reading = yield from self._probe(probe)
@@ -129,25 +144,5 @@ class ScanLog:
         return labels | reading
 
     def _probe(self, probe: Probe) -> Plan[dict[str, Any]]:
-        for attempt in range(1, _ATTEMPTS + 1):
-            try:
-                return (yield from _rewindable(_play(self.rig.probe, probe), True))
-            except (FailedStatus, InstrumentError) as failure:
-                error = failure.__cause__ if isinstance(failure, FailedStatus) else failure
-                if not isinstance(error, InstrumentError):
-                    raise error or failure from None
-            yield from self.fault(str(error), attempt)
-            if attempt < _ATTEMPTS:
-                yield from bps.sleep(0.0 if self.rig.simulator else 0.5 * attempt)
-        raise InstrumentError(f"a calibration point failed {_ATTEMPTS} times: {error}") from error
-
-
-def _play(device: Any, probe: Probe) -> Plan[dict[str, Any]]:
-    yield from bps.checkpoint()
-    group = short_uid("probe")
-    for message in (Msg("set", device, probe, group=group), Msg("trigger", device, group=group)):
-        yield message
-        yield Msg("wait", None, group=group)
-    while (reading := (yield Msg("read", device))) is None and not (yield from is_rehearsal()):
-        pass
-    return {key: entry["value"] for key, entry in (reading or {}).items()}
+        attempt = partial(play, self.rig.probe, probe)
+        return with_retries(attempt, "a calibration point", self.rig, self._retries, self.fault)

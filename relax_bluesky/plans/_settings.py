@@ -1,46 +1,75 @@
-"""The settings that a campaign passes on to each of its measurements."""
+"""The options of the measuring plans. They come from the declared tables."""
 
 import inspect
-import re
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar
+from typing import Any
 
+from ..agent import Agent
 from ..errors import InputError
 from ..inference import PARAMETERS
-from ._relaxometry import relaxometry
+from ..options import AgentOptions, LimitOptions, RetryOptions, UpkeepOptions, spelled_out
+from ._protocols import settings_of
 
-F = TypeVar("F", bound=Callable[..., Any])
-
-
-def with_relaxometry_settings(*without: str) -> Callable[[F], F]:
-    """Spell out a plan's ``**settings`` in its signature and docstring, where clients look."""
-
-    def decorate(plan: F) -> F:
-        own = inspect.signature(plan)
-        kept = [each for each in own.parameters.values() if each.kind is not each.VAR_KEYWORD]
-        shared = [
-            each
-            for name, each in inspect.signature(relaxometry).parameters.items()
-            if name not in (*own.parameters, *without)
-        ]
-        entries = re.findall(r"^(\w+) : (.*(?:\n    .*)+)", inspect.getdoc(relaxometry) or "", re.M)
-        added = "".join(f"\n{n} : {text}" for n, text in entries if n in [s.name for s in shared])
-        head, mark, tail = (inspect.getdoc(plan) or "").partition("\n\nExamples\n")
-        plan.__doc__ = head + added + mark + tail
-        vars(plan)["__signature__"] = own.replace(parameters=kept + shared)
-        return plan
-
-    return decorate
+#: The options that end a measurement. To give one is to drop all the earlier or default ones.
+GOALS = ("precision", *LimitOptions.declared)
 
 
-def given_settings(plan: Callable[..., Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of the `settings` that are not None, if `plan` takes them all."""
-    for name in set(settings) - set(inspect.signature(plan).parameters):
+def measuring_options(*without: str) -> Callable[[Any], Any]:
+    """Spell out a plan's ``**options``: all that a measurement takes, but those `without`."""
+    tables = (LimitOptions, AgentOptions, UpkeepOptions, RetryOptions)
+    declared = {name: entry for table in tables for name, entry in table.declared.items()}
+    return spelled_out({n: declared[n] for n in declared if n not in without}, PARAMETERS)
+
+
+def given_options(plan: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of the `options` that are not None, if `plan` takes them all."""
+    for name in options.keys() - inspect.signature(plan).parameters.keys():
         raise InputError(f"{plan.__name__} has no setting {name!r}")
-    return {name: value for name, value in settings.items() if value is not None}
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def over_earlier(given: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that were `given`, with those of the `earlier` ones that still apply."""
+    kept = applicable(earlier, given.get("strategy") or earlier.get("strategy"))
+    if any(name in given for name in GOALS):
+        kept = {name: value for name, value in kept.items() if name not in GOALS}
+    return {**kept, **given}
+
+
+def applicable(options: Mapping[str, Any], strategy: str | None) -> dict[str, Any]:
+    """The `options` without those that this `strategy`, or the default one, would ignore."""
+    declared = AgentOptions.declared
+    strategy = strategy or declared["strategy"].default
+    ignored = [name for name, entry in declared.items() if not entry.applies_to(strategy)]
+    return {name: value for name, value in options.items() if name not in ignored}
+
+
+def agent_for(rig: Any, options: Mapping[str, Any], kind: type[Agent] = Agent) -> Agent:
+    """An agent of this `kind`, with the settings of `rig` except where `options` differ."""
+    dictated = settings_of(rig)
+    agent = kind(**dictated | AgentOptions.among(options))
+    wanted = agent.settings["microwaves"]
+    offered = dictated.get("microwaves", "both")
+    can_play = {"both": [wanted], "alternating": ["plus", "minus"]}.get(offered, [])
+    if wanted not in (offered, "none", *can_play):
+        raise InputError(f"microwaves cannot be {wanted!r} on a rig that has {offered!r}")
+    return agent
+
+
+def one_after_another(*hooks: Callable[[Any], Any] | None) -> Callable[[Any], Any]:
+    """One hook for `between_batches` that runs each of these `hooks`."""
+    for hook in hooks:
+        if hook is not None and not callable(hook):
+            raise InputError(f"between_batches must be a plan function, not {hook!r}")
+
+    def run(measurement: Any) -> Any:
+        for hook in filter(None, hooks):
+            yield from hook(measurement)
+
+    return run
 
 
 def guess_from(row: Mapping[str, Any]) -> dict[str, float]:
-    """The parameters in a row that are known well enough to steer the next first delays."""
+    """The parameters in a `row` that are known well enough to steer the next first delays."""
     known = [(name, each.sigma) for name, each in PARAMETERS.items() if name in row]
     return {name: row[name] for name, sigma in known if row[sigma] < 0.4 * row[name]}

@@ -2,33 +2,55 @@
 
 import math
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Literal
 
 from bluesky.protocols import Movable, Readable
 
 from .. import tables
-from ..agent import Agent
-from ..devices import Rig
 from ..documents import KEY
 from ..errors import InputError
-from ..quantities import parse_choice, parse_whole
+from ..options import (
+    AgentOptions,
+    LimitOptions,
+    RetryOptions,
+    SweepOptions,
+    UpkeepOptions,
+    spelled_out,
+)
+from ..quantities import parse_choice
 from ..tables import RateTable
-from ._arguments import check_microwaves, checked_rig, one_after_another
-from ._measurement import Limits
 from ._points import Points
-from ._positioners import MOST_POINTS, check_reach, chosen, connect, parse_positions, unit_of
-from ._resume import resumed_agent
+from ._positioners import (
+    MOST_POINTS,
+    check_reach,
+    chosen,
+    chosen_detectors,
+    connect,
+    parse_positions,
+    unit_of,
+)
+from ._protocols import BatchPlayer, Probing, require, transitions_of
+from ._resume import resumed_options
+from ._runs import users_metadata
 from ._scans import SCANS
-from ._settings import given_settings, with_relaxometry_settings
+from ._settings import (
+    agent_for,
+    applicable,
+    given_options,
+    measuring_options,
+    one_after_another,
+    over_earlier,
+)
 from ._stubs import Plan
 from ._tuning import focus_axes
-from ._upkeep import UPKEEP, Upkeep
+from ._upkeep import Upkeep
 
-_LIMITS = ("precision", "max_time", "max_batches")
+_COLUMNS = ("point", "batches", "stop_reason", "uid", *tables.WARNING_COLUMNS, *tables.UNITS)
 
 
-@with_relaxometry_settings()
+@measuring_options()
+@spelled_out(SweepOptions.declared, ())
 def sweep(
     rig: Readable,
     positioners: Movable | list[Movable] | None = None,
@@ -36,25 +58,25 @@ def sweep(
     *,
     grid: bool = True,
     calibrate: list[Literal["focus", "odmr", "rabi"]] | None = None,
-    precision: float | str | None = None,
-    max_time: float | str | None = None,
+    detectors: list[Readable] | None = None,
+    between_batches: Callable | None = None,
     resume: Any = None,
     md: dict[str, Any] | None = None,
-    **settings: Any,
+    **options: Any,
 ) -> Plan[RateTable]:
     """Measure the rates at each of some positions: of a magnet, a heater, or a stage.
 
     At each point it moves, predicts the resonances, calibrates, and makes one `relaxometry` run,
     refocusing when the brightness falls by 15 % and retuning when the contrast falls by 25 %.
     The nearest finished point steers the first delays, and never enters the estimate. A point
-    that fails is marked, and the sweep goes on.
+    that fails is marked, and the sweep goes on. What is swept is never retuned or refocused.
 
     Parameters
     ----------
     rig : Rig
-        The pulser, counter and microwave sources.
+        Or any device that is set to a Batch, triggered and read.
     positioners : positioner or list
-        Any ophyd or ophyd-async positioners.
+        Any ophyd or ophyd-async positioners, or signals of the rig such as rig.plus.pi_time.
     positions : str or list
         A list, or a range such as "15mT:50mT:8"; for several positioners, one of those for each.
         A plain number is in the positioner's own unit.
@@ -66,6 +88,10 @@ def sweep(
         The relative standard deviation to reach at each point; 10 % if there is no other limit.
     max_time : float or str, optional
         The most lab time for each point's measurement, such as "2h".
+    detectors : list, optional
+        Devices to trigger and read after each batch, such as a thermometer.
+    between_batches : callable, optional
+        A plan to run between batches, which is given the Measurement.
     resume : RateTable, optional
         A sweep to finish, from read_rates. Its failed points are tried again.
     md : dict, optional
@@ -80,9 +106,9 @@ def sweep(
     >>> [row["magnet"] for row in RE(plan).plan_result.rows]
     [0.02, 0.03]
     """
-    rig = checked_rig(rig)
-    given = given_settings(sweep, settings | {"precision": precision, "max_time": max_time})
-    between_batches = given.pop("between_batches", None)
+    require(rig, BatchPlayer, "measuring")
+    given = given_options(sweep, options)
+    readers = chosen_detectors(rig, detectors)
     earlier = {} if resume is None else _stored(resume)
     if resume is None and (positioners is None or positions is None):
         raise InputError("a sweep needs positioners and positions, or a sweep to resume")
@@ -101,34 +127,30 @@ def sweep(
     if calibrate is not None or not earlier:
         definition["calibrate"] = _calibrations(rig, axes, calibrate)
     if resume is not None:
-        _check_same_experiment(rig, resume, given)
+        md = users_metadata(resume.runs[-1].start) | (md or {})
+        for run in [run for run in resume.runs if KEY in run.start][-1:]:
+            resumed_options(run, given, rig)  # refuses another rig or model, before anything moves
+    definition |= SweepOptions(**SweepOptions.among(earlier | given)).as_dict()
     definition |= _measuring(rig, definition, given)
-    upkeep = {name: definition["settings"][name] for name in UPKEEP}
-    hook = one_after_another(Upkeep(rig, **upkeep, fixed=axes), between_batches)
-    return (yield from Points(rig, movers, definition, hook, resume, md or {}).measure())
+    upkeep = Upkeep(rig, fixed=axes, **UpkeepOptions.among(definition["settings"]))
+    hook = one_after_another(upkeep, between_batches)
+    return (yield from Points(rig, movers, readers, definition, hook, resume, md).measure())
 
 
 def _stored(resume: Any) -> dict[str, Any]:
-    if not isinstance(resume, RateTable) or resume.plan != tables.SWEEP or not resume._runs:
+    if not isinstance(resume, RateTable) or resume.plan != tables.SWEEP or not resume.runs:
         raise InputError(f"resume takes a stored sweep, such as read_rates('last'), not {resume!r}")
-    if resume._runs[-1].running:
+    if resume.runs[-1].running:
         raise InputError(f"cannot resume sweep {str(resume.uid)[:8]}: it is still being measured")
-    entry = resume._runs[-1].start[tables.SWEEP]
+    entry = tables.sweep_entry(resume.runs[-1].start) or {}
     kept = ("id", "axes", "positions", "grid", "calibrate", "settings")
-    return {key: entry[key] for key in kept}
-
-
-def _check_same_experiment(rig: Rig, resume: RateTable, given: Mapping[str, Any]) -> None:
-    """Raises what `relaxometry` would about another rig or model, before anything moves."""
-    for run in [run for run in resume._runs if KEY in run.start][-1:]:
-        changes = {name: value for name, value in given.items() if name in run.start[KEY]["agent"]}
-        resumed_agent(run, changes, rig.config.model_dump(mode="json"))
+    return {key: entry[key] for key in kept} | SweepOptions.among(entry)
 
 
 def _layout(axes: Mapping[str, str], positions: Any, grid: Any) -> dict[str, Any]:
     if not axes:
         raise InputError("a sweep needs at least one positioner")
-    for name in set(axes) & {*tables.UNITS, "point", "batches", "stop_reason", "uid", "warnings"}:
+    for name in axes.keys() & _COLUMNS:
         raise InputError(f"a positioner cannot be called {name!r}, which is a column of the table")
     if grid not in (True, False):
         raise InputError(f"grid must be true or false, not {grid!r}")
@@ -146,35 +168,37 @@ def _layout(axes: Mapping[str, str], positions: Any, grid: Any) -> dict[str, Any
     return {"positions": parsed, "grid": bool(grid)}
 
 
-def _calibrations(rig: Rig, axes: Mapping[str, str], wanted: Any) -> list[str]:
-    possible = ["focus"] * bool(focus_axes(rig, axes)) + ["odmr", "rabi"] * bool(rig.transitions)
+def _calibrations(rig: Any, axes: Mapping[str, str], wanted: Any) -> list[str]:
+    possible = []
+    if hasattr(rig, "probe") and focus_axes(rig, axes):
+        possible += ["focus"]
+    if hasattr(rig, "probe") and transitions_of(rig):
+        possible += ["odmr", "rabi"]
     if wanted is None:
         return possible
     if not isinstance(wanted, list | tuple):
         raise InputError(f"calibrate must be a list, such as ['odmr', 'rabi'], not {wanted!r}")
     for kind in wanted:
+        require(rig, Probing, "calibrating")
         if parse_choice(kind, SCANS, "calibration") not in possible:
             lacks = "another positioner with a focus_range" if kind == "focus" else "microwaves"
             raise InputError(f"this rig cannot calibrate {kind}: that needs {lacks}")
     return [kind for kind in possible if kind in wanted]
 
 
-def _measuring(rig: Rig, definition: Mapping[str, Any], given: dict[str, Any]) -> dict[str, Any]:
+def _measuring(rig: Any, definition: Mapping[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The `settings` of every point, checked and in SI units, and the model's `parameters`."""
     defaults = {
         "refocus_drop": 0.15 if "focus" in definition["calibrate"] else None,
         "retune_drop": 0.25 if "odmr" in definition["calibrate"] else None,
     }
-    settings = dict(definition.get("settings") or {"precision": 0.1, **defaults})
-    if any(name in given for name in _LIMITS):
-        settings = {name: value for name, value in settings.items() if name not in _LIMITS}
-    settings |= given
-    upkeep = {name: settings.pop(name, None) for name in UPKEEP}
-    limits = {name: settings.pop(name) for name in _LIMITS[1:] if name in settings}
-    plain = {name: getattr(Limits(**limits), name) for name in limits}
-    plain["retries"] = parse_whole(settings.pop("retries", 2), "retries", minimum=0)
-    plain |= Upkeep(rig, **upkeep, fixed=definition["axes"]).settings
-    agent = Agent(**rig.agent_settings() | settings)
-    check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
-    plain |= {name: agent.settings[name] for name in settings}
-    return {"settings": plain, "parameters": list(agent.posterior.parameters)}
+    options = over_earlier(given, definition.get("settings") or {"precision": 0.1, **defaults})
+    agent = agent_for(rig, options)
+    # What the rig dictates is left out, since it may change from point to point.
+    settings = {name: agent.settings[name] for name in AgentOptions.among(options)}
+    for table in (LimitOptions, UpkeepOptions, RetryOptions):
+        settings |= table(**table.among(options)).as_dict()
+    return {
+        "settings": applicable(settings, agent.settings["strategy"]),
+        "parameters": list(agent.posterior.parameters),
+    }

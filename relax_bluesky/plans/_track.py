@@ -1,42 +1,49 @@
 """The plan that follows rates in time."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from bluesky import preprocessors as bpp
 from bluesky.protocols import Readable
-from bluesky.utils import RunEngineControlException
 
 from .. import documents, tables
 from ..agent import Agent
+from ..caveats import encode_warnings
 from ..documents import Result
-from ..errors import InputError, InstrumentError
+from ..errors import InputError
 from ..inference import Estimate, renumbered
 from ..inference.changes import ChangeDetector
-from ..quantities import format_time, parse_positive, parse_whole
+from ..options import RetryOptions, TrackOptions, UpkeepOptions, spelled_out
+from ..quantities import format_time
 from ..tables import RateTable
-from ._arguments import check_microwaves, checked_rig, one_after_another
-from ._measurement import Limits, Measurement, _loop
-from ._settings import given_settings, guess_from, with_relaxometry_settings
-from ._stubs import Plan, Stream, compute, is_rehearsal
-from ._upkeep import UPKEEP, Upkeep
+from ._measurement import Hook, Limits, Measurement, take_batches, with_result
+from ._positioners import chosen_detectors, connect
+from ._protocols import BatchPlayer, require
+from ._relaxometry import measuring_metadata
+from ._runs import in_run
+from ._settings import (
+    agent_for,
+    applicable,
+    given_options,
+    guess_from,
+    measuring_options,
+    one_after_another,
+)
+from ._stubs import Plan, Stream, is_rehearsal, off_loop
+from ._upkeep import Upkeep
 
-_CHANGED = "rates changed"
-_MISFITS = (_CHANGED, "excess noise", "is an outlier")
 _USEFUL = 0.4  # the widest estimate of an unfinished last segment that is worth a row
 
 
-@with_relaxometry_settings("max_batches", "resume")
+@measuring_options("max_batches")
+@spelled_out(TrackOptions.declared, (), optional=False)
 def track(
     rig: Readable,
     *,
-    max_time: float | str = "1d",
-    precision: float | str | None = None,
-    interval: float | str | None = None,
+    detectors: list[Readable] | None = None,
+    between_batches: Callable | None = None,
     md: dict[str, Any] | None = None,
-    **settings: Any,
+    **options: Any,
 ) -> Plan[RateTable]:
     """Follow rates that change in time, as a series of independent measurements.
 
@@ -47,13 +54,13 @@ def track(
     Parameters
     ----------
     rig : Rig
-        The pulser, counter and microwave sources.
-    max_time : float or str
-        How long to go on, such as "12h".
+        Or any device that is set to a Batch, triggered and read.
     precision : float or str, optional
         The relative standard deviation of each segment. Half of it takes four times as long.
-    interval : float or str, optional
-        The longest segment, such as "30min".
+    detectors : list, optional
+        Devices to trigger and read after each batch, such as a thermometer.
+    between_batches : callable, optional
+        A plan to run between batches, which is given the Measurement.
     md : dict, optional
         Metadata for the start document.
 
@@ -65,47 +72,33 @@ def track(
     >>> len(RE(track(simulated_rig(), max_time="30min", interval="15min")).plan_result.rows)
     2
     """
-    rig, given = checked_rig(rig), given_settings(track, settings)
-    end = parse_positive(max_time, "time", "max_time")
-    longest = None if interval is None else parse_positive(interval, "time", "interval")
-    upkeep = Upkeep(rig, **{name: given.pop(name, None) for name in UPKEEP})
-    hook = one_after_another(upkeep, given.pop("between_batches", None))
-    retries = parse_whole(given.pop("retries", 2), "retries", minimum=0)
-    given["precision"] = 0.15 if precision is None and interval is None else precision
-    agent = _Segment(**rig.agent_settings() | given)
-    check_microwaves(agent.settings["microwaves"], rig.config.microwaves)
-    if min(end, longest or end) < (least := 10 * agent.overhead):
+    require(rig, BatchPlayer, "measuring")
+    given = given_options(track, options)
+    times = TrackOptions(**TrackOptions.among(given))
+    retries = RetryOptions(**RetryOptions.among(given)).retries
+    upkeep = Upkeep(rig, **UpkeepOptions.among(given))
+    hook = one_after_another(upkeep, between_batches)
+    readers = chosen_detectors(rig, detectors)
+    if times.interval is None:
+        given.setdefault("precision", 0.15)
+    agent = agent_for(rig, given, _Segment)
+    longest = min(times.max_time, times.interval or times.max_time)
+    if longest < (least := 10 * agent.overhead):
         raise InputError(f"max_time and interval must be at least {format_time(least)}")
-    limits = {"max_time": end, "interval": longest, "retries": retries}
-    metadata = {
-        "plan_name": "track",
-        "plan_args": {"rig": rig.name, **agent.settings, **limits, **upkeep.settings},
-        "detectors": [rig.name],
-        "hints": {"dimensions": [(["lab_time"], documents.PRIMARY)]},
-        **(md or {}),
-        "track": {"version": tables.VERSION},
-        **documents.start_metadata(agent.settings, rig.config.model_dump(mode="json")),
-    }
-    made = []
+    yield from connect(rig, readers)
+    arguments = {**times.as_dict(), "retries": retries, **upkeep.settings}
+    metadata = tables.as_track(measuring_metadata(tables.TRACK, rig, agent, readers, arguments))
 
-    @bpp.stage_decorator([rig])
-    @bpp.run_decorator(md=metadata)
-    def inner() -> Plan[None]:
-        series = _Series(Measurement(rig, agent, retries=retries, labels={"segment": 1}))
-        try:
-            reason = yield from series.follow(end, longest, hook)
-        except Exception as error:
-            with suppress(InstrumentError):
-                rig.pause()  # laser and microwaves go off first
-            with suppress(Exception):  # whatever broke the run may break this, and matters more
-                stopped = isinstance(error, RunEngineControlException)
-                yield from series.conclude("interrupted" if stopped else "failed")
-            raise
-        made.append((series.rows, series.changes, (yield from series.conclude(reason))))
+    def work() -> Plan[tuple[_Series, Result]]:
+        measurement = Measurement(
+            rig, agent, labels={"segment": 1}, detectors=readers, prefix="", retries=retries
+        )
+        series = _Series(measurement)
+        segments = series.follow(times.max_time, longest, hook)
+        return series, (yield from with_result(measurement, segments, series.since_last_change))
 
-    uid = yield from inner()
-    rows, changes, result = made[0]
-    return tables.track_table(rows, changes, replace(result, uid=uid))
+    uid, (series, result) = yield from in_run(rig, work(), metadata, md, [rig, *readers])
+    return tables.track_table(series.rows, series.changes, replace(result, uid=uid))
 
 
 class _Segment(Agent):
@@ -122,7 +115,7 @@ class _Segment(Agent):
 
 
 def _misfits(estimate: Estimate) -> frozenset[str]:
-    return frozenset(sign for sign in _MISFITS for text in estimate.warnings if sign in text)
+    return frozenset(warning.code for warning in estimate.warnings if warning.is_misfit)
 
 
 class _Series:
@@ -137,22 +130,24 @@ class _Series:
         self.changes: list[dict[str, Any]] = []
         self._segments, self._changes = Stream(tables.SEGMENTS), Stream(tables.CHANGES)
 
-    def follow(self, end: float, longest: float | None, hook: Callable[[Any], Any]) -> Plan[str]:
+    def follow(self, end: float, longest: float, hook: Hook) -> Plan[str]:
+        """Measure segments of at most `longest` until `end`, with `hook` between batches."""
         measurement = self._measurement
         while True:
             begin, agent = measurement.lab_time, measurement.agent
-            limit = min(end, begin + (longest or end))
-            reason = yield from _loop(measurement, Limits(limit), hook)
+            limit = min(end, begin + longest)
+            reason = yield from take_batches(measurement, Limits(limit), hook)
             if reason == "no_contrast" or (yield from is_rehearsal()):
                 return reason
             last = not agent.history or (reason == "max_time" and limit == end)
-            estimate = yield from compute(agent.review)
+            estimate = yield from off_loop(agent.review)
             if agent.history and (not last or agent.width < _USEFUL or not self.rows):
                 yield from self._record(begin, estimate)
             if last:
                 return "max_time"
             guess = guess_from(documents.encode_estimate(estimate)) or agent.settings["guess"]
-            measurement.agent = following = _Segment(**self._settings | {"guess": guess})
+            settings = applicable(self._settings | {"guess": guess}, self._settings["strategy"])
+            measurement.agent = following = _Segment(**settings)
             following.overhead, following.usual = agent.overhead, _misfits(estimate)
             measurement.labels["segment"] += 1
             self._histories.append(measurement.agent.history)
@@ -162,7 +157,7 @@ class _Series:
         measurement = self._measurement
         now, earlier = measurement.lab_time, measurement.batches - len(measurement.agent.history)
         # A segment is an average over its time by design, and the series judges what changed.
-        warnings = [w for w in _renumbered(estimate, earlier).warnings if _CHANGED not in w]
+        warnings = [w for w in _renumbered(estimate, earlier).warnings if w.code != "rates-changed"]
         row = {
             "segment": len(self.rows) + 1,
             "lab_time": (begin + now) / 2,
@@ -171,7 +166,7 @@ class _Series:
             **documents.encode_estimate(estimate),
             "first_batch": earlier + 1,
             "last_batch": measurement.batches,
-            "warnings": "\n".join(warnings),
+            **tables.flattened(encode_warnings(warnings)),
         }
         yield from self._segments.record(row, lambda: self.rows.append(row))
         if (first := self._detector.add(estimate)) is not None:
@@ -183,23 +178,14 @@ class _Series:
             }
             yield from self._changes.record(change, lambda: self.changes.append(change))
 
-    def conclude(self, reason: str) -> Plan[Result]:
-        """Record the estimate from the batches that came wholly after the last change."""
-        measurement = self._measurement
+    def since_last_change(self, reason: str) -> Estimate:
+        """The estimate from the batches wholly after the last change, at a stop for `reason`."""
         since = min(self._detector.since, max(len(self.rows) - 1, 0))
-        batches = [each for history in self._histories[since:] for each in history]
-
-        def pooled() -> Estimate:
-            agent = Agent.for_reanalysis(self._settings)
-            for batch, counts in measurement.agent.history if reason == "no_contrast" else batches:
+        agent = Agent.for_reanalysis(self._settings)
+        for history in self._histories[-1 if reason == "no_contrast" else since :]:
+            for batch, counts in history:
                 agent.ingest(batch, counts)
-            return _renumbered(agent.review(), measurement.batches - len(agent.history))
-
-        lab_time = measurement.last.lab_time if measurement.last else 0.0
-        result = Result((yield from compute(pooled)), reason, measurement.batches, lab_time)
-        row = documents.encode_result(result)
-        yield from Stream(documents.RESULT).record(row)
-        return result
+        return _renumbered(agent.review(), self._measurement.batches - len(agent.history))
 
 
 def _renumbered(estimate: Estimate, earlier: int) -> Estimate:

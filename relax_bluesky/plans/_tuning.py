@@ -1,6 +1,6 @@
 """Stubs that find the resonances, the pi times and the focus. Only a good fit changes the rig."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -8,15 +8,17 @@ from typing import Any
 import numpy as np
 from bluesky import plan_stubs as bps
 
-from ..devices import Probe, Rig
+from ..devices import Probe
 from ..errors import InputError
 from ..inference.calibration import OdmrFit, fit_focus, fit_odmr, fit_rabi
+from ..options import FocusOptions, OdmrOptions, RabiOptions
 from ._positioners import position_of
+from ._protocols import TRANSITION_NAMES, record_of, transitions_of
 from ._scans import Adjustment, ScanLog
-from ._stubs import Plan, compute, is_rehearsal
+from ._stubs import Plan, compute, is_rehearsal, move
 
-NAMES = {1: "plus", -1: "minus"}
-ODMR_POINTS, RABI_POINTS, FOCUS_POINTS, FOCUS_REPETITIONS = 31, 25, 11, 50_000
+NO_FOCUS_AXES = "there is nothing to refocus with: give a positioner a focus_range"
+_ODMR, _RABI, _FOCUS = OdmrOptions(), RabiOptions(), FocusOptions()
 _HYPERFINE = 5e6  # Hz; dips within this range are the nitrogen lines of one transition
 _WIDER = (4, 16)
 
@@ -27,7 +29,7 @@ def find_resonance(
     *,
     also_near: Iterable[float] = (),
     span: float | None = None,
-    points: int = ODMR_POINTS,
+    points: int = _ODMR.points,
     repetitions: int,
 ) -> Plan[Adjustment | None]:
     """Pulsed ODMR around the transition's frequency, and then `also_near` others.
@@ -41,7 +43,7 @@ def find_resonance(
     def look(centre: float, times: int = 1) -> Plan[Adjustment | None]:
         offsets = np.linspace(-0.5, 0.5, points * max(times // 2, 1)) * narrow * times
         probes = [Probe(state, f, repetitions=repetitions) for f in (centre + offsets).tolist()]
-        if (scan := (yield from log.pulses("odmr", NAMES[state], probes))) is None:
+        if (scan := (yield from log.pulses("odmr", TRANSITION_NAMES[state], probes))) is None:
             return None
         fit = yield from compute(partial(fit_odmr, scan))
         return _own_dip(fit, state, before, other and other.frequency.get())
@@ -64,7 +66,7 @@ def find_resonance(
 
 def _own_dip(fit: OdmrFit, state: int, expected: float, other: float | None) -> Adjustment:
     """The transition's own resonance: on its side of the midpoint between the two transitions."""
-    verdict = partial(Adjustment, "odmr", NAMES[state], fit)
+    verdict = partial(Adjustment, "odmr", TRANSITION_NAMES[state], fit)
     if not fit.good:
         return verdict(problem=fit.problem)
     dips = np.array([fit.resonances, fit.sigma_resonances, fit.linewidths, fit.depths])
@@ -85,7 +87,7 @@ def find_pi_time(
     state: int,
     *,
     longest: float | None = None,
-    points: int = RABI_POINTS,
+    points: int = _RABI.points,
     repetitions: int,
 ) -> Plan[Adjustment | None]:
     """A Rabi scan to `longest`: by default three pi times, then longer and shorter ones."""
@@ -96,7 +98,7 @@ def find_pi_time(
         lengths = np.linspace(0, end, points).tolist()
         probes = [Probe(state, duration=length, repetitions=repetitions) for length in lengths]
         try:
-            scan = yield from log.pulses("rabi", NAMES[state], probes)
+            scan = yield from log.pulses("rabi", TRANSITION_NAMES[state], probes)
         except InputError:  # too short for the pulser's clock
             if fit is None:
                 raise
@@ -107,37 +109,52 @@ def find_pi_time(
             yield from bps.mv(transition.pi_time, fit.pi_time)
             break
     assert fit is not None
-    found = Adjustment("rabi", NAMES[state], fit, fit.pi_time, fit.sigma_pi_time, fit.problem)
+    found = Adjustment(
+        "rabi", TRANSITION_NAMES[state], fit, fit.pi_time, fit.sigma_pi_time, fit.problem
+    )
     return (yield from log.conclude(found, before))
+
+
+def is_fixed(transition: Any, signal: str, fixed: Collection[str]) -> bool:
+    """Whether this `signal` of a `transition`, or of its source, has a name among the `fixed`."""
+    owners = (transition, getattr(transition, "source", None))
+    return any(hasattr(each, signal) and getattr(each, signal).name in fixed for each in owners)
 
 
 def retune(
     log: ScanLog,
     kinds: Sequence[str] = ("odmr", "rabi"),
     also_near: Mapping[int, Iterable[float]] | None = None,
+    fixed: Collection[str] = (),
 ) -> Plan[list[Adjustment]]:
-    """ODMR and then Rabi on each transition. Off resonance a pi time is wrong, so none is tried."""
-    done: list[Adjustment | None] = []
-    if not {"odmr", "rabi"} & set(kinds):
+    """ODMR and then Rabi on each transition, but never a signal whose name is among the `fixed`.
+
+    Off resonance a pi time is wrong, so none is tried if ODMR failed or the frequency is fixed.
+    """
+    transitions = transitions_of(log.rig)
+    free = [s for s, each in transitions.items() if not is_fixed(each, "frequency", fixed)]
+    if not free or not {"odmr", "rabi"} & set(kinds):
         return []
+    done: list[Adjustment | None] = []
     repetitions = yield from log.repetitions()
-    for state in log.rig.transitions:
-        found = None
+    for state in free:
         if "odmr" in kinds:
             near = (also_near or {}).get(state, ())
             found = yield from find_resonance(log, state, also_near=near, repetitions=repetitions)
             done.append(found)
-        if "rabi" in kinds and not (found and found.problem):
+            if found and found.problem:
+                continue
+        if "rabi" in kinds and not is_fixed(transitions[state], "pi_time", fixed):
             done.append((yield from find_pi_time(log, state, repetitions=repetitions)))
     return [each for each in done if each is not None]
 
 
-def focus_axes(rig: Rig, without: Iterable[str] = ()) -> dict[Any, float]:
-    """The rig file's positioners that have a focus_range, each with that range."""
+def focus_axes(rig: Any, fixed: Collection[str] = ()) -> dict[Any, float]:
+    """The positioners of `rig` with a focus_range, each with that range; but not the `fixed`."""
     return {
-        rig.positioners[name]: table.focus_range
-        for name, table in rig.config.positioners.items()
-        if table.focus_range and name not in without
+        rig.positioners[key]: table["focus_range"]
+        for key, table in record_of(rig).get("positioners", {}).items()
+        if table.get("focus_range") and key not in fixed and rig.positioners[key].name not in fixed
     }
 
 
@@ -145,8 +162,8 @@ def find_focus(
     log: ScanLog,
     axes: Mapping[Any, float],
     *,
-    points: int = FOCUS_POINTS,
-    repetitions: int = FOCUS_REPETITIONS,
+    points: int = _FOCUS.points,
+    repetitions: int = _FOCUS.repetitions,
 ) -> Plan[list[Adjustment]]:
     """Scan each axis over its range and go to the peak; again, if the spot had moved far."""
     latest: dict[str, Adjustment] = {}
@@ -175,12 +192,10 @@ def _focus_on(
     fit = None
     try:
         for _ in range(2):
-            positions = np.linspace(
-                max(centre - span / 2, low), min(centre + span / 2, high), points
-            )
-            if (
-                scan := (yield from log.brightness(positioner, positions.tolist(), repetitions))
-            ) is None:
+            ends = max(centre - span / 2, low), min(centre + span / 2, high)
+            positions = np.linspace(*ends, points).tolist()
+            scan = yield from log.brightness(positioner, positions, repetitions)
+            if scan is None:
                 break
             fit = yield from compute(partial(fit_focus, scan))
             if fit.good or fit.curve is None or 1 < scan.y.argmax() < points - 2:
@@ -191,8 +206,7 @@ def _focus_on(
             yield from bps.mv(positioner, before)
         raise
     target = fit.position if fit and fit.position is not None else before
-    yield from bps.checkpoint()
-    yield from bps.mv(positioner, target)
+    yield from move({positioner: target})
     if fit is None:
         return None, 0.0
     found = Adjustment("focus", positioner.name, fit, fit.position, fit.sigma_position, fit.problem)

@@ -4,83 +4,79 @@ import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from bluesky.utils import FailedStatus
 
-from ..devices import Rig
 from ..documents import Recorded
 from ..errors import InputError
-from ..quantities import parse_positive
+from ..inference import PARAMETERS
+from ..options import UpkeepOptions, spelled_out
 from ._measurement import Measurement
 from ._positioners import connect
-from ._scans import FATAL, Adjustment, ScanLog
-from ._stubs import Plan
-from ._tuning import find_focus, focus_axes, retune
+from ._protocols import Probing, Tunable, require
+from ._scans import Adjustment, ScanLog
+from ._stubs import FATAL, Plan
+from ._tuning import NO_FOCUS_AXES, find_focus, focus_axes, retune
 
-#: The settings of `Upkeep`, which every measuring plan takes.
-UPKEEP = ("refocus_every", "refocus_drop", "retune_every", "retune_drop")
 logger = logging.getLogger("relax_bluesky")
 
 #: After a calibration that failed, measure for this many times its length before another.
 _PATIENCE = 5.0
 
 
+@spelled_out(UpkeepOptions.declared, PARAMETERS)
 class Upkeep:
     """A hook for `between_batches` that refocuses and retunes. The posterior is kept.
 
-    Each is done after a lab time (`refocus_every`, `retune_every`), or when the batches' own
-    brightness (`refocus_drop`) or contrast (`retune_drop`) has fallen by a fraction since it was
-    last done, or both. The scans go into the run's streams focus, odmr, rabi and calibration.
-    One that fails changes nothing, and the measurement goes on. Positioners named in `fixed`
-    are left alone.
+    Each is done after a lab time, or when the batches' own brightness or contrast has fallen by a
+    fraction since it was last done, or both. The scans go into the run's streams focus, odmr,
+    rabi and calibration. One that fails changes nothing, and the measurement goes on.
 
     >>> from relax_bluesky.devices import simulated_rig
     >>> Upkeep(simulated_rig(), refocus_every="20min").settings["refocus_every"]
     1200.0
+
+    Parameters
+    ----------
+    rig : Rig
+        Or any device with a probe, and with positioners or transitions.
+    fixed : list
+        The names of positioners and of tuning signals to leave alone.
     """
 
-    def __init__(
-        self,
-        rig: Rig,
-        *,
-        refocus_every: float | str | None = None,
-        refocus_drop: float | str | None = None,
-        retune_every: float | str | None = None,
-        retune_drop: float | str | None = None,
-        fixed: Iterable[str] = (),
-    ) -> None:
-        self.settings = {
-            "refocus_every": _interval(refocus_every, "refocus_every"),
-            "refocus_drop": _drop(refocus_drop, "refocus_drop"),
-            "retune_every": _interval(retune_every, "retune_every"),
-            "retune_drop": _drop(retune_drop, "retune_drop"),
-        }
-        self._rig = rig
-        self._axes = focus_axes(rig, list(fixed)) if self._wants("refocus") else {}
-        if self._wants("refocus") and not self._axes:
-            raise InputError("there is nothing to refocus with: give a positioner a focus_range")
-        if self._wants("retune") and not rig.transitions:
+    def __init__(self, rig: Any, *, fixed: Iterable[str] = (), **options: Any) -> None:
+        self._options = asked = UpkeepOptions(**options)
+        self.settings = asked.as_dict()
+        self._rig, self._fixed = rig, list(fixed)
+        self._axes: dict[Any, float] = {}
+        if asked.refocus_every or asked.refocus_drop:
+            self._axes = focus_axes(require(rig, Probing, "refocusing"), self._fixed)
+            if not self._axes:
+                raise InputError(NO_FOCUS_AXES)
+        retunes = asked.retune_every or asked.retune_drop
+        if retunes and not require(rig, Tunable, "retuning").transitions:
             raise InputError("there is nothing to retune: the rig file has no [transitions]")
         self._measurement: Measurement | None = None
 
-    def _wants(self, job: str) -> bool:
-        return bool(self.settings[f"{job}_every"] or self.settings[f"{job}_drop"])
+    def _begin(self, measurement: Measurement) -> None:
+        asked, now = self._options, measurement.lab_time
+        self._measurement = measurement
+        self._log = ScanLog(self._rig, measurement.retries, prefix=measurement.prefix)
+        self._jobs = [
+            _Job("refocus", self._refocus, _brightness, asked.refocus_every, asked.refocus_drop),
+            _Job("retune", self._retune, _contrasts, asked.retune_every, asked.retune_drop),
+        ]
+        for job in self._jobs:
+            job.done_at = now
 
     def __call__(self, measurement: Measurement) -> Plan[None]:
+        """Do whatever the last batch of `measurement` has made due."""
+        if not any(self.settings.values()):
+            return
         if measurement is not self._measurement:  # a new run
-            self._measurement, self._log = measurement, ScanLog(self._rig)
-            self._jobs = [
-                _Job(
-                    name, work, show, self.settings[f"{name}_every"], self.settings[f"{name}_drop"]
-                )
-                for name, work, show in (
-                    ("refocus", self._refocus, _brightness),
-                    ("retune", lambda: retune(self._log), _contrasts),
-                )
-            ]
-            for job in self._jobs:
-                job.done_at = measurement.lab_time
+            self._begin(measurement)
         for job in self._jobs:
             if measurement.last is not None and job.is_due(measurement.last):
                 began = measurement.lab_time
@@ -99,16 +95,8 @@ class Upkeep:
         yield from connect(self._rig, self._axes)
         return (yield from find_focus(self._log, self._axes))
 
-
-def _interval(value: float | str | None, name: str) -> float | None:
-    return None if value is None else parse_positive(value, "time", name)
-
-
-def _drop(value: float | str | None, name: str) -> float | None:
-    drop = None if value is None else parse_positive(value, "fraction", name)
-    if drop is not None and drop >= 1:
-        raise InputError(f"{name} is a fraction, such as 0.15 or '15%', not {value!r}")
-    return drop
+    def _retune(self) -> Plan[list[Adjustment]]:
+        return retune(self._log, fixed=self._fixed)
 
 
 @dataclass

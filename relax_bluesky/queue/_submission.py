@@ -66,6 +66,10 @@ def _described(name: str) -> dict[str, Any]:
             "annotation": "typing.Union[Positioners, typing.List[Positioners], None]",
             "devices": {"Positioners": ["__MOTOR__:?^(?!rig).*:depth=3"]},
         },
+        "detectors": {
+            "annotation": "typing.Optional[typing.List[Detectors]]",
+            "devices": {"Detectors": ["__READABLE__:?.*:depth=3"]},
+        },
         "between_batches": {
             "annotation": "typing.Optional[Hooks]",
             "plans": {"Hooks": [":_hook$"]},

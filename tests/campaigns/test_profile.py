@@ -48,7 +48,8 @@ def test_signature_and_docstring(plan):
     rig, *others = inspect.signature(plan).parameters.values()
     summary, *lines = inspect.getdoc(plan).splitlines()
     assert (rig.name, summary[-1]) == ("rig", ".")
-    documented = [line.partition(" : ")[0] for line in lines if " : " in line and line[0] != " "]
+    entries = "\n".join(lines).partition("----------\n")[2].partition("\n\n")[0].splitlines()
+    documented = [line.partition(" : ")[0] for line in entries if line[0] != " "]
     assert sorted(documented) == sorted(each.name for each in (rig, *others))
     for each in others:
         assert ast.literal_eval(repr(each.default)) == each.default
@@ -79,6 +80,7 @@ def test_good_items_are_accepted(verdict):
     items = json.loads((ROOT / "plans" / "example_queue.json").read_bytes())
     items += [{"name": name, "kwargs": kwargs} for name, kwargs in SHORT.items()]
     items += [
+        {"name": "track", "kwargs": {"detectors": ["magnet"]}},
         {"name": "sweep", "args": ["rig", ["x", "y"], [[0, 1e-6], "0um:1um:3"]]},
         {"name": "relaxometry", "kwargs": {"max_time": 3600, "resume": 3, "guess": {"t1": "1ms"}}},
     ]
@@ -97,6 +99,8 @@ def test_good_items_are_accepted(verdict):
         ("track", {"strategy": "best"}),
         ("track", {"precison": 0.1}),
         ("sweep", {"positioners": ["x", "w"]}),
+        ("sweep", {"settle": -1}),
+        ("track", {"detectors": ["thermometer"]}),
         ("sweep", {"calibrate": ["esr"]}),
         ("calibrate_odmr", {"points": 3}),
         ("calibrate_rabi", {"longest": 300}),

@@ -125,9 +125,9 @@ def test_bad_arguments_are_refused_before_the_first_message(arguments, message):
 
 def test_the_plan_takes_and_describes_every_setting_of_the_agent():
     parameters = inspect.signature(relaxometry).parameters
-    the_rig_alone_knows = {"deshelving", "delay_offset"}
-    assert parameters.keys() >= inspect.signature(Agent).parameters.keys() - the_rig_alone_knows
-    assert all(f"\n    {name} : " in relaxometry.__doc__ for name in parameters)
+    assert parameters.keys() >= inspect.signature(Agent).parameters.keys()
+    documented = {line.split(" : ")[0] for line in inspect.getdoc(relaxometry).splitlines()}
+    assert documented >= parameters.keys()
     json.dumps([parameter.default for parameter in list(parameters.values())[1:]], allow_nan=False)
 
 

@@ -1,0 +1,63 @@
+"""How each of our runs is opened, and what its start document says."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeVar
+
+from bluesky import preprocessors as bpp
+from bluesky.protocols import Stageable
+
+from ..documents import KEY, POSITIONS
+from ..tables import SWEEP, SWEEP_KEY, TRACK
+from ._positioners import positions_of
+from ._stubs import Plan
+
+T = TypeVar("T")
+
+#: Keys that only describe a run. As in any Bluesky plan, a user's metadata replace them.
+_DESCRIPTIVE = ("plan_name", "detectors", "hints", "motors", "num_points", "shape")
+#: Keys by which a stored run is recognised.
+_MARKS = (KEY, SWEEP, SWEEP_KEY, TRACK)
+_OF_ONE_RUN = ("uid", "time", "scan_id", "versions", "plan_type", "plan_args", POSITIONS)
+
+
+def in_run(
+    rig: Any,
+    work: Plan[T],
+    metadata: Mapping[str, Any],
+    md: Mapping[str, Any] | None,
+    staged: Sequence[Any] = (),
+) -> Plan[tuple[str, T]]:
+    """Do `work` in a run on `rig`, with the devices `staged`. Returns the uid and its value.
+
+    The start document holds the plan's `metadata`, the rig's positions, and the user's `md`.
+    An entry of the user's that would replace or imitate one that we read is kept as user_KEY.
+    """
+    start = {**metadata, POSITIONS: (yield from positions_of(rig))}
+    needed = start.keys() - _DESCRIPTIVE
+    for key, value in (md or {}).items():
+        start[f"user_{key}" if key in needed or _is_mark(key, value) else key] = value
+    values = []
+
+    def keep_value() -> Plan[None]:
+        values.append((yield from work))
+
+    uid = yield from while_staged(bpp.run_wrapper(keep_value(), md=start), staged)
+    return uid, values[0]
+
+
+def while_staged(work: Plan[T], devices: Sequence[Any]) -> Plan[T]:
+    """Do `work` with those of the `devices` staged that can be."""
+    return bpp.stage_wrapper(work, [each for each in devices if isinstance(each, Stageable)])
+
+
+def users_metadata(start: Mapping[str, Any]) -> dict[str, Any]:
+    """What the user put in this `start` document, such as the sample's name."""
+    return {
+        key: value
+        for key, value in start.items()
+        if key not in (*_DESCRIPTIVE, *_OF_ONE_RUN) and not _is_mark(key, value)
+    }
+
+
+def _is_mark(key: str, value: Any) -> bool:
+    return key == KEY or (key in _MARKS and isinstance(value, Mapping) and "version" in value)
