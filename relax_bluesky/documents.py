@@ -36,8 +36,8 @@ VERSION = 1
 KEY = "relax_bluesky"
 COUNTS, PRIMARY, FAULTS, RESULT = "counts", "primary", "faults", "result"
 TUNING, CALIBRATION = "tuning", "calibration"
-#: In a start document: where the rig's positioners stood.
-POSITIONS = "rig_positions"
+#: In a start document: where the rig's positioners stood, and how its file had tuned it.
+POSITIONS, LOADED = "rig_positions", "rig_loaded"
 #: A column in the events of a rig whose streams have a prefix. They are not the run's result.
 OTHER_RIG = "rig_name"
 

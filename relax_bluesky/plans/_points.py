@@ -100,7 +100,7 @@ class Points:
         for place, row in zip(self._places, self._rows, strict=True):
             self._learn(place, row)
 
-    def _learn(self, place: Sequence[float], frequencies: Mapping[str, float]) -> None:
+    def _learn(self, place: Sequence[float], frequencies: Mapping[str, Any]) -> None:
         for state, resonance in self._resonances.items():
             found = frequencies.get(f"frequency_{TRANSITION_NAMES[state]}", math.nan)
             if not math.isnan(found):

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -125,7 +126,7 @@ def check_reach(positioner: Any, positions: Iterable[float]) -> Plan[None]:
     ends = list(positions)
     for position in (min(ends), max(ends)) if hasattr(positioner, "check_value") else ():
         try:
-            yield from awaited(lambda value=position: positioner.check_value(value))
+            yield from awaited(partial(positioner.check_value, position))
         except (ValueError, RuntimeError) as error:
             raise InputError(f"{positioner.name} cannot go to {position:g}: {error}") from None
 

@@ -10,7 +10,7 @@ from typing import Any
 from bluesky.protocols import Readable
 
 from ..agent import Agent
-from ..documents import KEY, PRIMARY, Result, start_metadata
+from ..documents import LOADED, PRIMARY, Result, start_metadata
 from ..options import LimitOptions, RetryOptions, UpkeepOptions
 from ._measurement import Hook, Limits, Measurement, measure
 from ._positioners import chosen_detectors, connect
@@ -71,8 +71,7 @@ def relaxometry(
     upkeep = Upkeep(rig, **UpkeepOptions.among(options))
     hook = one_after_another(upkeep, between_batches)
     readers = chosen_detectors(rig, detectors)
-    run = relaxometry_run(rig, options, readers, hook, resume, md, restore=True)
-    return (yield from run)
+    return (yield from relaxometry_run(rig, options, readers, hook, resume, md, restore=True))
 
 
 def relaxometry_run(
@@ -121,11 +120,11 @@ def measuring_metadata(
     resume: Any = None,
 ) -> dict[str, Any]:
     """The start document of a run of batches. `arguments` are those that are not the agent's."""
-    entry = start_metadata(agent.settings, record_of(rig), resume and resume.uid)[KEY]
     return {
         "plan_name": plan_name,
         "plan_args": {"rig": rig.name, **agent.settings, **arguments},
         "detectors": [each.name for each in (rig, *detectors)],
         "hints": {"dimensions": [(["lab_time"], PRIMARY)]},
-        KEY: entry | as_loaded(rig),
+        LOADED: as_loaded(rig),
+        **start_metadata(agent.settings, record_of(rig), resume and resume.uid),
     }

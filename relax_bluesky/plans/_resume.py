@@ -9,7 +9,16 @@ from weakref import WeakKeyDictionary
 
 from ..agent import Agent
 from ..devices import RigConfig
-from ..documents import CALIBRATION, COUNTS, POSITIONS, TUNING, Recorded, Streams, read_start
+from ..documents import (
+    CALIBRATION,
+    COUNTS,
+    LOADED,
+    POSITIONS,
+    TUNING,
+    Recorded,
+    Streams,
+    read_start,
+)
 from ..errors import InputError
 from ..options import FIT_SETTINGS
 from ..tables import sweep_entry
@@ -79,7 +88,7 @@ def as_loaded(rig: Any) -> dict[str, Any]:
     if not (file := file_of(rig)):
         return {}
     identity = _ids.setdefault(rig, str(uuid.uuid4()))
-    return {"loaded": {"id": identity, "transitions": file["transitions"]}}
+    return {"id": identity, "transitions": file["transitions"]}
 
 
 def take_up(rig: Any, run: Resumable) -> Plan[dict[str, float]]:
@@ -92,18 +101,19 @@ def take_up(rig: Any, run: Resumable) -> Plan[dict[str, float]]:
     if time_on(rig) == 0:
         continue_from(rig, 0.0, positions)
     # A run that does not say how its rig was loaded holds the rig file unchanged.
-    then, now = earlier.get("loaded", earlier["rig"]), as_loaded(rig).get("loaded", {})
+    then, now = run.start.get(LOADED, earlier["rig"]), as_loaded(rig)
     file_then, file_now = _tuning_in(then), _tuning_in(now)
+    reloaded = then.get("id") != now.get("id")  # or else its signals hold the newest choice
     untouched = [key for key in file_now if file_then[key] == file_now[key] == signals[key].get()]
-    for key in untouched if then.get("id") != now.get("id") else ():
-        # A pi time holds only at the power at which it was found.
+    for key in untouched:  # each power comes before its pi time, which holds only at that power
         power = key.replace("pi_time", "power")
-        same_power = power in untouched or signals[power].get() == played[power]
-        if played[key] != file_now[key] and (same_power or not key.endswith("pi_time")):
+        holds = not key.endswith("pi_time") or signals[power].get() == played[power]
+        if reloaded and holds and played[key] != file_now[key]:
             yield from move({signals[key]: played[key]})
-            logger.warning("%s is %r as in the run, not %r", key, played[key], file_now[key])
-    tuning = {key: signal.get() for key, signal in signals.items()}
-    changes = [*_differences({key: played.get(key) for key in tuning}, tuning)]
+            logger.warning(
+                "%s is %.9g as in the run, not the file's %.9g", key, played[key], file_now[key]
+            )
+    changes = [*_differences(played, {key: signals[key].get() for key in played})]
     changes += _differences(_with_defaults(earlier["rig"]), record_of(rig))
     if texts := [f"the rig's {text}" for key, text in changes if "transitions." not in key]:
         logger.warning("resuming run %s, though %s", run.uid[:8], "; ".join(texts))

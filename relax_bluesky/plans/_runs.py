@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 from bluesky import preprocessors as bpp
 from bluesky.protocols import Stageable
 
-from ..documents import KEY, POSITIONS
+from ..documents import KEY, LOADED, POSITIONS
 from ..tables import SWEEP, SWEEP_KEY, TRACK
 from ._positioners import positions_of
 from ._stubs import Plan
@@ -17,7 +17,7 @@ T = TypeVar("T")
 _DESCRIPTIVE = ("plan_name", "detectors", "hints", "motors", "num_points", "shape")
 #: Keys by which a stored run is recognised.
 _MARKS = (KEY, SWEEP, SWEEP_KEY, TRACK)
-_OF_ONE_RUN = ("uid", "time", "scan_id", "versions", "plan_type", "plan_args", POSITIONS)
+_OF_ONE_RUN = ("uid", "time", "scan_id", "versions", "plan_type", "plan_args", LOADED, POSITIONS)
 
 
 def in_run(

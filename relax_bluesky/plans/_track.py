@@ -72,7 +72,7 @@ def track(
     >>> len(RE(track(simulated_rig(), max_time="30min", interval="15min")).plan_result.rows)
     2
     """
-    require(rig, BatchPlayer, "measuring")
+    player = require(rig, BatchPlayer, "measuring")
     given = given_options(track, options)
     times = TrackOptions(**TrackOptions.among(given))
     retries = RetryOptions(**RetryOptions.among(given)).retries
@@ -91,7 +91,7 @@ def track(
 
     def work() -> Plan[tuple[_Series, Result]]:
         measurement = Measurement(
-            rig, agent, labels={"segment": 1}, detectors=readers, prefix="", retries=retries
+            player, agent, labels={"segment": 1}, detectors=readers, prefix="", retries=retries
         )
         series = _Series(measurement)
         segments = series.follow(times.max_time, longest, hook)
