@@ -34,8 +34,6 @@ def recorded(run, name="frequency", transition="plus"):
 )
 def test_what_is_swept_is_played_and_never_retuned(RE, store, signal, name, values):
     rig, played = bright_rig(microwaves="plus"), []
-    if "source" in signal and not hasattr(rig.sources["a"], "frequency"):
-        pytest.skip("this source has no signals")
     RE.msg_hook = lambda m: (
         (m.command, m.obj) == ("trigger", rig) and played.append(getattr(rig.plus, name).get())
     )
