@@ -77,7 +77,10 @@ class BlockingDevice:
         """Move `signal` to `value`. Without a time-out, ophyd could wait for it for ever."""
         takes_timeout = "timeout" in inspect.signature(signal.set).parameters
         limit = {"timeout": self._timeout} if takes_timeout and not self._is_async else {}
-        self.call(partial(signal.set, value, **limit))
+        try:
+            self.call(partial(signal.set, value, **limit))
+        except (InstrumentError, TimeoutError) as error:
+            raise InstrumentError(f"{signal.name} has not reached {value!r}: {error}") from error
 
     def get(self, signal: Any) -> Any:
         """The value of `signal`, which may be a positioner."""
