@@ -4,8 +4,8 @@ Each point of a sweep is a `tune` run and a `relaxometry` run, and a last `sweep
 table. Their start documents hold `sweep`: the format's `version`, the sweep's `id`, its `axes`
 with their units, `positions`, `grid`, `calibrate`, `settle` and `settings`, the `point`, and the
 `origin` of the run's lab time within the sweep's. A relaxometry run adds what tuning found:
-`frequencies`, `focus` and `warnings`.
-A track is one run, with the streams `segments` and `changes`.
+`frequencies`, `focus` and `warnings`. A track is one run, with the streams `segments` and
+`changes`.
 """
 
 import itertools

@@ -215,7 +215,7 @@ def with_result(
 
 
 def take_batches(measurement: Measurement, limits: Limits, hook: Hook | None) -> Plan[str]:
-    """Go on with `measurement`, with `hook` between batches, within `limits`. Returns why not."""
+    """Go on with `measurement` within `limits`, with `hook` between. Returns the stop reason."""
     if (yield from is_rehearsal()):  # no counts will come, so one batch stands for them all
         yield from measure_batch(measurement)
         return "max_batches"

@@ -13,7 +13,7 @@ from ..physics import Batch
 
 TRANSITION_NAMES = {1: "plus", -1: "minus"}
 #: The signals of a transition. Together they are the rig's tuning.
-TUNING = ("frequency", "power", "pi_time")
+TUNING_SIGNALS = ("frequency", "power", "pi_time")
 
 
 class BatchPlayer(Protocol):
@@ -38,7 +38,7 @@ class Probing(Protocol):
 
 
 class Tunable(Protocol):
-    """For ODMR and Rabi: `transitions` maps 1 and -1 to devices with the signals of `TUNING`."""
+    """For ODMR and Rabi: `transitions` maps 1 and -1 to devices with the `TUNING_SIGNALS`."""
 
     name: str
     probe: Any
@@ -81,7 +81,7 @@ def tuning_signals(rig: Any) -> dict[str, Any]:
     return {
         f"{TRANSITION_NAMES[state]}_{name}": getattr(transition, name)
         for state, transition in transitions_of(rig).items()
-        for name in TUNING
+        for name in TUNING_SIGNALS
     }
 
 

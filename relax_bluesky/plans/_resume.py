@@ -23,7 +23,7 @@ from ..errors import InputError
 from ..options import FIT_SETTINGS
 from ..tables import sweep_entry
 from ._positioners import key_of
-from ._protocols import continue_from, file_of, record_of, time_on, tuning_signals
+from ._protocols import TUNING_SIGNALS, continue_from, file_of, record_of, time_on, tuning_signals
 from ._settings import over_earlier
 from ._stubs import Plan, move, off_loop
 
@@ -125,7 +125,7 @@ def _tuning_in(rig_file: Mapping[str, Any]) -> dict[str, float]:
     return {
         f"{transition}_{name}": table[name]
         for transition, table in rig_file.get("transitions", {}).items()
-        for name in ("frequency", "power", "pi_time")
+        for name in TUNING_SIGNALS
     }
 
 

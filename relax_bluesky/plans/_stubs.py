@@ -49,7 +49,7 @@ _SECONDS_TO_STOP = 10.0  # for a device to end its status after an abort
 
 
 def off_loop(work: Callable[[], T]) -> Plan[T]:
-    """Call `work` off the RunEngine's event loop, once, and return what it returns."""
+    """The undecorated form of `compute`."""
     future = _thread.submit(work)
 
     async def finished() -> None:

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import random
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -104,6 +105,14 @@ def test_it_can_be_swept_and_is_told_what_it_lacks_for_more(RE):
     ):
         with pytest.raises(InputError, match=lacks):
             RE(plan)
+
+
+def test_a_probe_and_transitions_are_all_that_odmr_needs(RE):
+    rig = bright_rig()
+    rig.plus.frequency.put("3.65GHz")
+    device = SimpleNamespace(name="nv", probe=rig.probe, transitions={1: rig.plus})
+    assert RE(calibrate_odmr(device)).plan_result.good
+    assert rig.plus.frequency.get() == pytest.approx(3.6547e9, abs=5e5)
 
 
 def test_a_named_rig_is_calibrated_swept_and_analysed_like_any_other(RE, store):
