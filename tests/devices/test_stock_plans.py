@@ -2,6 +2,7 @@
 
 import threading
 import time
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -243,15 +244,31 @@ def test_a_batch_that_is_set_once_is_played_by_every_trigger_until_cleared(play)
         lambda rig: count([det]),
         lambda rig: count([rig]),
         lambda rig: scan([rig.probe], rig.plus.frequency, 3.6e9, 3.7e9, 2),
+        lambda rig: plans.relaxometry(rig, max_batches=2),
+        lambda rig: plans.sweep(rig, "magnet", ["28mT"], max_batches=2, calibrate=[]),
         lambda rig: plans.calibrate_odmr(rig),
     ],
-    ids=["other", "count", "scan", "odmr"],
+    ids=["other", "count", "scan", "relaxometry", "sweep", "odmr"],
 )
 def test_the_rig_as_a_baseline_plays_briefly(play, plan):
     rig = simulated_rig(f0=2)
     data, _ = play(plan(rig), "baseline", baseline=[rig])
     assert set(data["repetitions"]) == {10_000}
     np.testing.assert_allclose(data["counts"], 19_040, rtol=0.04)
+    assert rig.simulator.outputs_off
+
+
+def test_a_baseline_does_not_replay_an_aborted_batch(engine):
+    rig, played = simulated_rig(), []
+    rig.repetitions.subscribe(lambda value, **_: played.append(value), run=False)
+
+    def fail(measurement):
+        raise KeyError
+        yield
+
+    with suppress(KeyError):
+        engine(SupplementalData(baseline=[rig])(plans.relaxometry(rig, between_batches=fail)))
+    assert played[::2] == [10_000, 10_000]
     assert rig.simulator.outputs_off
 
 
@@ -262,7 +279,7 @@ def test_stock_runs_and_baselines_open_in_the_catalog(tmp_path):
     with open_store(tmp_path) as store:
         store.attach(engine)
         (first,) = engine(scan([rig.probe, rig.counter], rig.plus.frequency, 3.6e9, 3.7e9, 2))
-        (second,) = engine(plans.calibrate_rabi(rig))
+        (second,) = engine(plans.relaxometry(rig, max_batches=2))
         rig.set(Batch([Shot(0, 0, 0.0), Shot(1, 0, 0.0)], 1000)).wait()
         (third,) = engine(count([rig], 2))
         broker = store.broker
@@ -271,3 +288,4 @@ def test_stock_runs_and_baselines_open_in_the_catalog(tmp_path):
             counts = np.concatenate([*map(np.ravel, broker[uid].table("baseline")["counts"])])
             np.testing.assert_allclose(counts, [19_040] * 2, rtol=0.04)
         assert np.shape([*broker[third].table()["counts"]]) == (2, 2)
+        assert len(store[second].batches()) == store[second].result().batches > 0
