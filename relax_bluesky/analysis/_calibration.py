@@ -20,9 +20,10 @@ def fit_calibration(
     columns: str | Sequence[str] | None = None,
     decimal: str | None = None,
 ) -> OdmrFit | RabiFit:
-    """Fit the "odmr" or "rabi" scan in a file. The options are those of `read_curve`.
+    """Fit the scan in the file at `path`, whose `kind` is "odmr" or "rabi".
 
-    A second trace is taken for the reference. Look at `good` before using the values.
+    `unit`, `columns` and `decimal` are as in `read_curve`. A second trace is taken for the
+    reference. Look at `good` before using the values.
     """
     swept = _SWEPT[parse_choice(kind, _SWEPT, "kind of calibration")]
     curve = read_curve(path, swept, unit=unit, columns=columns, decimal=decimal)

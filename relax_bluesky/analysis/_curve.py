@@ -36,7 +36,8 @@ class Curve:
     """A file's points, in the file's order.
 
     `x` is in SI units. `traces` has one row for each trace, a reference last, and `errors` has
-    the same shape, or is None. `warnings` tell of rows that were left out.
+    the same shape, or is None. `warnings` tell of rows that were left out. `source` names the
+    file, and `names` are the headings of the traces' columns.
     """
 
     source: str
@@ -57,9 +58,9 @@ def read_curve(
 ) -> Curve:
     """Read a curve against a `kind` of quantity, "time" or "frequency", from CSV, TSV or Qudi.
 
-    The options settle what a file leaves open, and an error says when one is needed. `unit` is
-    the swept column's, `columns` gives each column's role, as in ``"delay,signal,error,skip"``,
-    and `decimal` is "point" or "comma".
+    The options settle what the file at `path` leaves open, and an error says when one is needed.
+    `unit` is the swept column's, `columns` gives each column's role, as in
+    ``"delay,signal,error,skip"``, and `decimal` is "point" or "comma".
     """
     parse_choice(kind, _SWEPT, "kind of curve")
     return curve_from_table(read_table(path, decimal), kind, unit, columns)

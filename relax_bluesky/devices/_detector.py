@@ -1,26 +1,23 @@
 """The base of each device whose trigger plays a sequence: the rig, its probe and its counter."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from ophyd import Device, Staged
 from ophyd.status import StatusBase
 
+from ._program import Program, Sequencing
 from ._signals import Measured
-
-if TYPE_CHECKING:
-    from ._player import Program
-    from ._sequencer import Sequencer
 
 
 class Detector(Device):
     """Staging it connects the whole rig. However it is stopped, the whole rig is switched off."""
 
-    _rig_sequencer: "Sequencer"
+    _rig_sequencer: Sequencing
 
-    def join_rig(self, sequencer: "Sequencer") -> None:
+    def join_rig(self, sequencer: Sequencing) -> None:
         """Play through `sequencer` from now on. Simulated counts are marked as such."""
         self._rig_sequencer = sequencer
         origin = "rig" if sequencer.config.simulator is None else "SIM"
@@ -32,7 +29,7 @@ class Detector(Device):
 
     def _play_and_keep(
         self,
-        program: "Program",
+        program: Program,
         results: Callable[[NDArray[np.int64]], Mapping[str, Any]],
         *,
         brief: bool = True,

@@ -15,7 +15,7 @@ from ..physics import Batch, Shot
 from ._config import InstrumentTable, PulserTable, SourceTable
 from ._detector import Detector
 from ._sequence import PulserLimits, Steps, idle_level
-from ._signals import Measured, Setting, number_key
+from ._signals import Measured, Reported, Setting, number_key
 from ._transition import SourceSetting
 
 _COUNT_TIME = 0.5  # s
@@ -85,6 +85,9 @@ class Pulser(Instrument):
     `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
     """
 
+    cycle_time = _Replaceable(Reported, data_key=number_key("s", 9), value=0.0, kind="hinted")
+    cycles_played = _Replaceable(Reported, data_key=number_key(whole=True), value=0, kind="hinted")
+
     class Options(PulserTable):
         model_config = ConfigDict(extra="forbid")
 
@@ -112,6 +115,13 @@ class Pulser(Instrument):
     @abstractmethod
     def finished(self) -> bool:
         """Whether the last repetition has ended."""
+
+    def record_played(self, cycle_time: float, cycles: int) -> None:
+        """The rig calls this when `cycles` cycles of `cycle_time` seconds have been played."""
+        if (signal := self._signals.get("cycle_time")) is not None:
+            signal.put(cycle_time, internal=True)
+        if (signal := self._signals.get("cycles_played")) is not None:
+            signal.put(signal.get() + cycles, internal=True)
 
 
 class Counter(Instrument, Detector):

@@ -5,7 +5,6 @@ import logging
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,24 +13,12 @@ from ..errors import InputError, InstrumentError
 from ..quantities import format_time
 from ._config import RigConfig
 from ._instruments import Counter, Instrument, Pulser, Source
-from ._sequence import Sequence, Steps
+from ._program import Program
+from ._sequence import Sequence
 from ._worker import Job, LateReturn
 
 log = logging.getLogger("relax_bluesky.devices")
 _POLL = 0.01  # s
-
-
-@dataclass(frozen=True, eq=False)
-class Program:
-    """A `sequence` as one pulser's `steps`. `tones` is (Hz, dBm) for each source that it needs."""
-
-    sequence: Sequence
-    steps: Steps
-    tones: Mapping[str, tuple[float, float]]
-
-    @property
-    def duration(self) -> float:
-        return self.sequence.period * self.sequence.batch.repetitions / 1e9
 
 
 class Player:
@@ -176,6 +163,7 @@ class Player:
         with self._using("pulser"):
             self.pulser.start()
         self._wait_for_pulser(sequence.period * repetitions / 1e9, gates * repetitions, job)
+        self.pulser.record_played(sequence.period / 1e9, repetitions)
         self._wait_for_gates(gates * repetitions, job)
         with self._using("counter"):
             counts = np.array(self._counter.counts())

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..physics import Batch, Shot
 from ..quantities import parse_positive
 from ._detector import Detector
-from ._player import Program
+from ._program import Program
 from ._sequencer import Sequencer
 from ._signals import Measured, number_key
 
@@ -54,6 +54,8 @@ class Prober(Detector):
     readouts = Component(Measured, data_key=number_key(whole=True))
     brightness = Component(Measured, data_key=number_key(precision=5))
     signal = Component(Measured, data_key=number_key(precision=5), kind="hinted")
+
+    _rig_sequencer: Sequencer
 
     def __init__(self, sequencer: Sequencer, rig: Device, *, name: str) -> None:
         super().__init__(name=name)

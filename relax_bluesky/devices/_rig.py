@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,11 +21,9 @@ from ._player import Player
 from ._probe import Prober
 from ._sequence import TRANSITIONS, Sequence
 from ._sequencer import Sequencer
-from ._signals import FixedTime, Measured
+from ._signals import Measured, Reported, number_key
 from ._transition import Transition, link_source
-
-if TYPE_CHECKING:
-    from .sim._bench import Bench
+from .sim._bench import Bench
 
 _STEPS_PER_SHOT = 10  # eight edges, and room to split a long delay
 _MOST_SHOTS = 200  # longer cycles gain nothing, and interleave more slowly
@@ -57,6 +55,8 @@ class Rig(Detector):
     repeats = Component(Measured)
     counts = Component(Measured)
 
+    _rig_sequencer: Sequencer
+
     # Inherited as they are, and listed because they are part of the public interface.
     read, stop, pause = Detector.read, Detector.stop, Detector.pause
 
@@ -67,7 +67,7 @@ class Rig(Detector):
         counter: Counter,
         sources: Mapping[str, Source],
         positioners: Callable[[], dict[str, Any]],
-        simulator: "Bench | None" = None,
+        simulator: Bench | None = None,
         *,
         name: str = "rig",
     ) -> None:
@@ -100,7 +100,11 @@ class Rig(Detector):
         self.join_rig(sequencer)
         counter.join_rig(sequencer)
         self.probe = Prober(sequencer, self, name=f"{key_prefix(name)}probe")
-        timing = [FixedTime(name=f"{name}_{key}", value=value) for key, value in config.timing]
+        from_file = {"source": "rig file", **number_key("s", 9)}
+        timing = [
+            Reported(name=f"{name}_{key}", value=value, data_key=from_file)
+            for key, value in config.timing
+        ]
         self._configured: list[Any] = [*timing, *self.transitions.values()]
         self._configured += self.instruments.values()
 

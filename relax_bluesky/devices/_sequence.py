@@ -28,7 +28,13 @@ _LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
 
 
 class Timing(Table):
-    """The fixed times of a shot, and how late the light and the microwaves follow their lines."""
+    """The fixed times of a shot, and how late the light and the microwaves follow their lines.
+
+    `laser` is the length of the light pulse, and photons are counted in its first `gate`.
+    `deshelving` is the dark wait after it. `pulse_gap` is the least time between the two pi
+    pulses, and `guard` the time from the second to the light. The light comes `laser_lag` after
+    its line rises, and the microwaves `microwave_lag` after theirs.
+    """
 
     laser: Annotated[Time, Field(le=0.1)] = 2.8e-6
     gate: Brief = 400e-9
@@ -54,8 +60,10 @@ class Timing(Table):
 class PulserLimits:
     """What a pulser can play. Times are nanoseconds, and multiples of `clock`.
 
-    A step lasts from one edge on any line to the next; a pulse, from one edge to the next on
-    the same line. Larger `repetitions` are played in several goes.
+    It has `channels` outputs, and holds a cycle of at most `steps` steps, whose length is a
+    multiple of `cycle_multiple`. A step lasts from one edge on any line to the next, and at least
+    `shortest_step`. A pulse lasts from one edge to the next on the same line, and at least
+    `shortest_pulse`. More than `repetitions` cycles are played in several goes.
     """
 
     channels: int = 8
@@ -68,7 +76,7 @@ class PulserLimits:
 
 
 class Steps(NamedTuple):
-    """One cycle for a pulser: bit n of `levels[i]` is channel n for `durations[i]` ns."""
+    """One cycle for a pulser: the steps' `durations` in ns. Bit n of `levels` is channel n."""
 
     durations: list[int]
     levels: list[int]
@@ -79,8 +87,10 @@ class Sequence:
     """One cycle of a batch, as the pulser plays it: the lags are applied.
 
     `pulses` holds, for each line (laser, plus, minus, gate, sync), rows of (on, off) within
-    `period`, all in ns. Gate k belongs to shot `order[k]` of `batch`, which has the delays
-    really played. The other times are seconds, as played, and as `Agent` defines them.
+    `period`, all in ns. `order` gives, for each gate, the index of its shot in `batch`, which has
+    the delays really played. `pi_times` are those of transitions 1 and -1. They are seconds, as
+    played, and so are `shot_overhead`, `dead_time`, `deshelving` and `delay_offset`, which `Agent`
+    defines.
     """
 
     batch: Batch
@@ -94,7 +104,7 @@ class Sequence:
     delay_offset: float
 
     def steps(self, channels: Mapping[str, int], active_low: Collection[str] = ()) -> Steps:
-        """The cycle as levels, when each line is wired to the channel given."""
+        """The cycle as levels, with lines wired to `channels`. The `active_low` are inverted."""
         wired = {line: rows for line, rows in self.pulses.items() if line in channels}
         times = np.unique(np.concatenate([[0, self.period], *(r.ravel() for r in wired.values())]))
         levels = np.zeros(len(times) - 1, dtype=np.int64)
@@ -115,6 +125,8 @@ def compile_batch(
     limits: PulserLimits | None = None,
 ) -> Sequence:
     """The sequence that plays `batch`. `pi_times` has the keys 1 and -1; the default is 80 ns.
+
+    `timing` has the fixed times of a shot, and `limits` says what the pulser can play.
 
     >>> from relax_bluesky import Shot
     >>> sequence = compile_batch(Batch([Shot(1, 0, "10us"), Shot(0, 0, "10us")], 1000))

@@ -11,7 +11,8 @@ from ..errors import InputError, InstrumentError
 from ..physics import Batch
 from ._clock import Clock
 from ._config import RigConfig
-from ._player import Player, Program
+from ._player import Player
+from ._program import Program
 from ._sequence import check_steps, compile_batch
 from ._transition import Transition
 from ._worker import Job, Worker

@@ -60,23 +60,21 @@ class Setting(Signal):
         return {self.name: {"source": f"rig:{self.name}", **number_key(*_SHOWN[self._quantity])}}
 
 
-class FixedTime(InternalSignal):
-    """A time from the rig file. It can only be read."""
-
-    def describe(self) -> dict[str, Any]:
-        return {self.name: {"source": "rig file", **number_key(*_SHOWN["time"])}}
-
-
-class Measured(InternalSignal):
-    """A result of its parent's last trigger, which `data_key` describes.
-
-    Reading it fails unless that trigger ran to its end. `kwargs` go to ophyd's Signal.
-    """
+class Reported(InternalSignal):
+    """A value that can only be read, which `data_key` describes. `kwargs` go to ophyd's Signal."""
 
     def __init__(self, *, data_key: dict[str, Any] | None = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self.data_key = {"source": "rig", **(data_key or {})}
-        self.is_valid = False
+
+    def describe(self) -> dict[str, Any]:
+        return {self.name: dict(self.data_key)}
+
+
+class Measured(Reported):
+    """A result of its parent's last trigger. Reading it fails unless that ran to its end."""
+
+    is_valid = False
 
     def keep(self, value: Any) -> None:
         """Hold `value` until the next trigger."""
@@ -87,6 +85,3 @@ class Measured(InternalSignal):
         if not self.is_valid:
             raise InstrumentError(f"{self.root.name} has no counts: no trigger has run to its end")
         return super().read()
-
-    def describe(self) -> dict[str, Any]:
-        return {self.name: dict(self.data_key)}

@@ -8,12 +8,26 @@ from typing import Any
 from ophyd import Component, Device, Kind
 
 from ..errors import InputError
+from ..quantities import parse_quantity
 from ._config import TransitionTable
 from ._signals import Setting
 from ._tables import at_most_1_ms
 
 _TUNING = Kind.hinted | Kind.config  # a column when scanned, and in the rig's configuration
 _uses = count()
+
+
+class _PiTime(Setting):
+    """Explains why it cannot be zero, which is where a Rabi scan would like to start."""
+
+    def check_value(self, value: float | str) -> float:
+        if parse_quantity(value, "time", self.name) == 0:
+            raise InputError(
+                f"{self.name} must be positive, since every later pi pulse would have this "
+                "length. Start a Rabi scan above zero, such as at 10 ns: the probe's brightness "
+                "is the point with no pulse. Or use calibrate_rabi, which starts at zero"
+            )
+        return super().check_value(value)
 
 
 class Transition(Device):
@@ -24,7 +38,7 @@ class Transition(Device):
 
     frequency = Component(Setting, quantity="frequency", kind=_TUNING)
     power = Component(Setting, quantity="power", kind=_TUNING)
-    pi_time = Component(Setting, quantity="time", check=at_most_1_ms, kind=_TUNING)
+    pi_time = Component(_PiTime, quantity="time", check=at_most_1_ms, kind=_TUNING)
 
     def __init__(self, table: TransitionTable, source: Any, *, name: str) -> None:
         super().__init__(name=name)

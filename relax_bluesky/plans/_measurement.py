@@ -178,8 +178,8 @@ def measure(
 ) -> Plan[Result]:
     """Go on with `measurement` until it is done or meets the `limits`; record the result.
 
-    `between_batches(measurement)` is a plan that runs before each batch but the first. After an
-    abort, a stop or a failure, the result so far is recorded before the exception goes on.
+    `between_batches` is a plan that is given the measurement before each batch but the first.
+    After an abort, a stop or a failure, the result so far is recorded before the exception goes on.
     """
     batches = take_batches(measurement, limits, between_batches)
     return (yield from with_result(measurement, batches, lambda _: measurement.agent.review()))

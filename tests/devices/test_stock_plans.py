@@ -62,6 +62,26 @@ def test_the_counter_gives_a_count_rate(play):
         rig.counter.count_rate.put(1.0)
 
 
+def test_the_pulser_says_what_it_has_played(play):
+    rig = simulated_rig()
+    data, hints = play(count([rig.pulser]))
+    assert data == {"rig_pulser_cycle_time": [0.0], "rig_pulser_cycles_played": [0]}
+    assert hints == {"rig_pulser": list(data)}
+    rig.set(Batch([Shot(0, 0, "10us")], 1000)).wait()
+    play(count([rig], 2))
+    data, _ = play(count([rig.pulser]))
+    assert data["rig_pulser_cycles_played"] == [2000]
+    assert data["rig_pulser_cycle_time"] == [pytest.approx(14e-6)]
+
+
+def test_a_rabi_scan_from_zero_says_what_to_do(play):
+    rig = simulated_rig()
+    with pytest.raises(InputError, match="Start a Rabi scan above zero"):
+        play(scan([rig.probe], rig.plus.pi_time, 0, 200e-9, 3))
+    assert rig.plus.pi_time.get() == 80e-9
+    assert rig.simulator.outputs_off
+
+
 @pytest.mark.parametrize(
     ("microwaves", "signal", "centre", "half_span"),
     [
