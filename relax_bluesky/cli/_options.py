@@ -2,6 +2,7 @@
 
 import argparse
 from collections.abc import Collection, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
@@ -68,8 +69,6 @@ def resumed_rig(args: argparse.Namespace, start: Mapping[str, Any]) -> "Rig":
 
 def run_metadata(args: argparse.Namespace) -> dict[str, Any]:
     """Metadata for a start document: the sample, and the rig file for `resumed_rig` to find."""
-    from pathlib import Path
-
     rig_file = args.rig and str(Path(args.rig).resolve())
     given = {"rig_file": rig_file, "sample": getattr(args, "sample", None)}
     return {key: value for key, value in given.items() if value}

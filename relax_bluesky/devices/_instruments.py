@@ -80,10 +80,7 @@ class Instrument(Device, ABC):
 
 
 class Pulser(Instrument):
-    """Plays a cycle of steps a given number of times, then holds `idle`.
-
-    `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
-    """
+    """Plays a cycle of steps a given number of times, then holds `idle`."""
 
     cycle_time = _Replaceable(Reported, data_key=number_key("s", 9), value=0.0, kind="hinted")
     cycles_played = _Replaceable(Reported, data_key=number_key(whole=True), value=0, kind="hinted")
@@ -125,10 +122,7 @@ class Pulser(Instrument):
 
 
 class Counter(Instrument, Detector):
-    """Sums the photons in each gate of the cycle over all repetitions.
-
-    `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
-    """
+    """Sums the photons in each gate of the cycle over all repetitions."""
 
     count_rate = _Replaceable(Measured, data_key=number_key("1/s"), kind="hinted")
     count_time = _Replaceable(Setting, quantity="time", value=_COUNT_TIME)
@@ -166,10 +160,7 @@ class Counter(Instrument, Detector):
 
 
 class Source(Instrument):
-    """A continuous microwave source, behind a switch that the pulser drives.
-
-    `options` are its keys in the rig file, `name` is ophyd's, and `timeout` limits each call.
-    """
+    """A continuous microwave source, behind a switch that the pulser drives."""
 
     frequency = _Replaceable(SourceSetting, quantity="frequency", kind="hinted")
     power = _Replaceable(SourceSetting, quantity="power", kind="hinted")

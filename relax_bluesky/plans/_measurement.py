@@ -18,7 +18,15 @@ from ..documents import Recorded, Result
 from ..inference import PARAMETERS, Estimate, with_errors
 from ..options import LimitOptions, RetryOptions, spelled_out
 from ..physics import Batch
-from ._protocols import BatchPlayer, continue_from, require, settings_of, time_on, tuning_signals
+from ._protocols import (
+    BatchPlayer,
+    continue_from,
+    prefix_of,
+    require,
+    settings_of,
+    time_on,
+    tuning_signals,
+)
 from ._stubs import Plan, Stream, awaited, is_rehearsal, off_loop, play_batch, trigger, with_retries
 
 Hook = Callable[["Measurement"], Iterable[Any]]
@@ -80,7 +88,7 @@ class Measurement:
         self.rig, self.agent = require(rig, BatchPlayer, "measuring"), agent
         self.retries = RetryOptions(**options).retries
         if prefix is None:
-            prefix = "" if rig.name == "rig" else f"{rig.name}_"
+            prefix = prefix_of(rig)
         self.prefix = prefix
         self.labels = {**(labels or {}), **({documents.OTHER_RIG: rig.name} if prefix else {})}
         self.shot_overhead = (agent.settings | settings_of(rig))["shot_overhead"]

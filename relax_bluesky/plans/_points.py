@@ -82,7 +82,8 @@ class Points:
     def _prepare(self) -> Plan[None]:
         """Take up any earlier runs, and note from where each resonance is to be followed."""
         rig, played, last_place = self._rig, {}, None
-        for run in [*self._stored.values()][-1:]:
+        if self._stored:
+            run = list(self._stored.values())[-1]
             played = yield from take_up(rig, run)
             last_place = self._places[(tables.sweep_entry(run.start) or {})["point"] - 1].tolist()
         continue_from(rig, self._spent)

@@ -16,7 +16,7 @@ from bluesky.protocols import Movable, Readable
 
 from ..errors import InputError, InstrumentError
 from ..quantities import parse_quantity, parse_whole, unit_factor
-from ._protocols import file_of, transitions_of, tuning_signals
+from ._protocols import file_of, prefix_of, transitions_of, tuning_signals
 from ._stubs import FATAL, Plan, awaited, is_rehearsal, off_loop
 
 logger = logging.getLogger("relax_bluesky")
@@ -34,7 +34,7 @@ def positioners_of(rig: Any) -> dict[str, Any]:
 
 def key_of(rig: Any, name: str) -> str:
     """The key in the file of `rig` of the positioner with this `name`, which may have a prefix."""
-    return name if rig.name == "rig" else name.removeprefix(f"{rig.name}_")
+    return name.removeprefix(prefix_of(rig))
 
 
 def _named(rig: Any, name: str) -> Any:

@@ -56,6 +56,11 @@ def require(rig: Any, protocol: type, purpose: str) -> Any:
     return rig
 
 
+def prefix_of(rig: Any) -> str:
+    """What the names of the parts and streams of `rig` start with: nothing, if it is called rig."""
+    return "" if rig.name == "rig" else f"{rig.name}_"
+
+
 def settings_of(rig: Any) -> dict[str, Any]:
     """The agent's settings that `rig` dictates, such as its timing."""
     return rig.agent_settings() if hasattr(rig, "agent_settings") else {}

@@ -128,8 +128,9 @@ def sweep(
         definition["calibrate"] = _calibrations(rig, axes, calibrate)
     if resume is not None:
         md = users_metadata(resume.runs[-1].start) | (md or {})
-        for run in [run for run in resume.runs if KEY in run.start][-1:]:
-            resumed_options(run, given, rig)  # refuses another rig or model, before anything moves
+        measured = [run for run in resume.runs if KEY in run.start]
+        if measured:  # refuse another rig or model, before anything moves
+            resumed_options(measured[-1], given, rig)
     definition |= SweepOptions(**SweepOptions.among(earlier | given)).as_dict()
     definition |= _measuring(rig, definition, given)
     upkeep = Upkeep(rig, fixed=axes, **UpkeepOptions.among(definition["settings"]))
