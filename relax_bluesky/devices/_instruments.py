@@ -113,7 +113,7 @@ class Pulser(Instrument):
     def finished(self) -> bool:
         """Whether the last repetition has ended."""
 
-    def record_played(self, cycle_time: float, cycles: int) -> None:
+    def _record_played(self, cycle_time: float, cycles: int) -> None:
         """The rig calls this when `cycles` cycles of `cycle_time` seconds have been played."""
         if (signal := self._signals.get("cycle_time")) is not None:
             signal.put(cycle_time, internal=True)

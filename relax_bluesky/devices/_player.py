@@ -163,7 +163,7 @@ class Player:
         with self._using("pulser"):
             self.pulser.start()
         self._wait_for_pulser(sequence.period * repetitions / 1e9, gates * repetitions, job)
-        self.pulser.record_played(sequence.period / 1e9, repetitions)
+        self.pulser._record_played(sequence.period / 1e9, repetitions)
         self._wait_for_gates(gates * repetitions, job)
         with self._using("counter"):
             counts = np.array(self._counter.counts())
