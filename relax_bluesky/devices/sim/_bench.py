@@ -1,6 +1,6 @@
 """The simulated bench: the wiring between the instruments and the NV, and all that drifts."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,14 +9,16 @@ from ...physics import Rates
 from .._clock import VirtualClock
 from .._config import RigConfig
 from .._sequence import Steps, idle_level
-from ._nv import Array, Stretches, photons_per_gate
+from ._levels import Levels
+from ._nv import FIRST_TONE, GATE, GYROMAGNETIC_RATIO, LIGHT, Centre, Stretches, Tone
+from ._propagation import Array, Indices
 from ._settings import Drift, Simulator
 
 _RATES = ("gamma_plus", "gamma_minus", "gamma_dq")
 _FRACTIONS = ("contrast", "alpha", "eta_plus", "eta_minus")
 _WANDERING = (*_RATES, *_FRACTIONS, "f0", "rabi_frequency", "background", "field", "x", "y", "z")
 _SPOT = {"x": 150e-9, "y": 150e-9, "z": 450e-9}  # standard deviations of the confocal volume
-_MOMENTS = 8  # at which a batch samples whatever changes
+_MOMENTS = 8  # at which a batch samples whatever changes; a power of 2
 
 
 class Bench:
@@ -30,7 +32,7 @@ class Bench:
         self.settings = settings
         self.clock = VirtualClock(settings.real_time)
         self.positions = {"magnet": settings.field, "x": 0.0, "y": 0.0, "z": 0.0}
-        self.tones: dict[str, tuple[float, float]] = {}
+        self.tones: dict[str, Tone] = {}
         """(Hz, dBm) of each source that is on."""
         self.levels: int | None = None
         """What the pulser holds, or None while it plays or before it is connected."""
@@ -38,9 +40,12 @@ class Bench:
         """Each is told the mean photons in each gate of a cycle, and the repetitions."""
         self._channels = wiring.pulser.channels
         self._idle = idle_level(wiring.pulser.channels, wiring.pulser.active_low)
-        self._switches = {
-            (self._channels[line], table.source) for line, table in wiring.transitions.items()
-        }
+        self._switches: dict[
+            str, int
+        ] = {}  # for each source, a bit for each channel that passes it
+        for line, table in wiring.transitions.items():
+            others = self._switches.get(table.source, 0)
+            self._switches[table.source] = others | 1 << self._channels[line]
         self._lags = {
             name: round(1e9 * (getattr(wiring.timing, name) if lag is None else lag))
             for name in ("laser_lag", "microwave_lag")
@@ -52,6 +57,8 @@ class Bench:
         self._steady = settings.drift == Drift() and not any(
             callable(getattr(settings, name)) for name in _RATES
         )
+        self._levels, self._ideal = Levels(settings), settings.ideal
+        self._last: tuple[object, Centre] | None = None
 
     @property
     def outputs_off(self) -> bool:
@@ -61,7 +68,7 @@ class Bench:
     def rates(self) -> Rates:
         """The true rates, now."""
         now = self._conditions(np.array([self.clock.now()]))
-        return Rates(*(float(now[name][0, 0]) for name in _RATES))
+        return Rates(*(float(now[name][0]) for name in _RATES))
 
     def focus(self) -> dict[str, float]:
         """Where the stage's x, y and z should be, now."""
@@ -74,37 +81,60 @@ class Bench:
 
     def play(self, steps: Steps, repetitions: int) -> float:
         """Play a cycle to the detectors. Returns the wall seconds that this should take."""
-        duration = sum(steps.durations) * repetitions / 1e9
-        moments = 1 if self._steady else _MOMENTS
-        times = self.clock.now() + duration * (np.arange(moments) + 0.5) / moments
-        switches = sorted(switch for switch in self._switches if switch[1] in self.tones)
-        photons = photons_per_gate(
-            self._at_the_sample(steps, [channel for channel, _ in switches]),
-            [self.tones[source] for _, source in switches],
-            self._conditions(times),
-            self._background,
-        )
-        wall = self.clock.advance(duration)
+        photons = self.mean_photons(steps, self.tones, repetitions)
+        wall = self.clock.advance(sum(steps.durations) * repetitions / 1e9)
         for detector in self.detectors:
             detector(photons, repetitions)
         return wall
 
-    def _at_the_sample(self, steps: Steps, switches: list[int]) -> Stretches:
+    def mean_photons(self, steps: Steps, tones: Mapping[str, Tone], repetitions: int = 1) -> Array:
+        """The mean photons in each gate of one cycle, without noise. The clock stays where it is.
+
+        `steps` is the cycle, and `tones` is (Hz, dBm) for each source that is on. Whatever drifts
+        is averaged over the time that `repetitions` cycles would take from now.
+        """
+        durations = np.fromiter(steps.durations, np.int64, len(steps.durations))
+        levels = np.fromiter(steps.levels, np.int64, len(steps.levels))
+        sources = [source for source in self._switches if source in tones]
+        nv = self._nv([tones[source] for source in sources], int(durations.sum()) * repetitions)
+        return nv.photons_per_gate(self._at_the_sample(durations, levels, sources))
+
+    def _nv(self, tones: list[Tone], nanoseconds: int) -> Centre:
+        """The NV for a batch of this length. It is the last one, if nothing has changed."""
+        situation = (tones, dict(self.positions))
+        if self._steady and self._last is not None and self._last[0] == situation:
+            return self._last[1]
+        moments = 1 if self._steady else _MOMENTS
+        times = self.clock.now() + nanoseconds / 1e9 * (np.arange(moments) + 0.5) / moments
+        conditions = self._conditions(times)
+        if not self._ideal:  # its moments cost next to nothing
+            conditions = _merged(conditions, self.settings.t2_star)
+        self._last = (situation, Centre(self.settings, self._levels, tones, conditions))
+        return self._last[1]
+
+    def _at_the_sample(self, durations: Indices, levels: Indices, sources: list[str]) -> Stretches:
         """Undo the polarity, and let light and microwaves arrive late."""
-        active = np.array(steps.levels, dtype=np.int64) ^ self._idle
-        ends = np.cumsum(steps.durations)
-        begins, period = ends - steps.durations, ends[-1]
-        lines = [(self._channels["laser"], self._lags["laser_lag"]), (self._channels["gate"], 0)]
-        lines += [(channel, self._lags["microwave_lag"]) for channel in switches]
-        toggled = active ^ np.roll(active, 1)
-        edges = [(begins[toggled >> channel & 1 == 1] + lag) % period for channel, lag in lines]
-        times = np.unique(np.concatenate([[0], *edges]))
-        light, gate, *closed = (
-            active[np.searchsorted(ends, (times - lag) % period, "right")] >> channel & 1
-            for channel, lag in lines
-        )
-        tones = sum((on << index for index, on in enumerate(closed)), np.zeros_like(times))
-        return Stretches(np.diff(times, append=period) / 1e9, light == 1, gate == 1, tones)
+        active = levels ^ self._idle
+        begins, period = np.cumsum(durations) - durations, durations.sum()
+        lines = [
+            (LIGHT, 1 << self._channels["laser"], self._lags["laser_lag"]),
+            (GATE, 1 << self._channels["gate"], 0),
+        ]
+        for index, source in enumerate(sources):
+            lines.append((FIRST_TONE << index, self._switches[source], self._lags["microwave_lag"]))
+
+        edges, toggles, at_the_end = [np.array([0])], [np.array([0])], 0
+        for bit, channels, lag in lines:
+            high = active & channels > 0
+            arrivals = begins[high != np.concatenate([high[-1:], high[:-1]])] + lag % period
+            edges.append(np.where(arrivals < period, arrivals, arrivals - period))
+            toggles.append(np.full(len(arrivals), bit))
+            at_the_end += bit * high[begins.searchsorted((-1 - lag) % period, "right") - 1]
+        times = np.concatenate(edges)
+        order = times.argsort(kind="stable")
+        on = at_the_end ^ np.bitwise_xor.accumulate(np.concatenate(toggles)[order])
+        lengths = np.diff(times[order], append=period)
+        return Stretches(lengths[lengths > 0], on[lengths > 0])
 
     def _wander(self, times: Array) -> dict[str, Array]:
         """For each parameter, a smooth random function of time with unit variance."""
@@ -136,11 +166,21 @@ class Bench:
             now[name] = np.minimum(now[name], 1.0)
         for axis, centre in self._centre(wander).items():
             now["f0"] *= np.exp(-0.5 * ((self.positions[axis] - centre) / _SPOT[axis]) ** 2)
-        return {name: column[:, None] for name, column in {**now, "field": field}.items()}
+        # The optical rates have no contrast or alpha to set, but they drift in their place.
+        now["shelving"] = np.exp(settings.drift.contrast * wander["contrast"])
+        now["deshelving"] = np.exp(settings.drift.alpha * wander["alpha"])
+        return {**now, "field": field}
 
-    def _background(self, dark: Array) -> Array:
-        """Background photons in a readout, after `dark` seconds without light."""
-        level, rise = self.settings.background, self.settings.background_time
-        if callable(level):
-            return np.array([level(seconds) for seconds in dark], dtype=float)
-        return -level * np.expm1(-dark / rise) if rise else np.full(len(dark), level)
+
+def _merged(conditions: dict[str, Array], t2_star: float) -> dict[str, Array]:
+    """Fewer moments, each the mean of neighbours that differ too little to matter."""
+    values = np.array(list(conditions.values()))
+    tolerance = dict(zip(conditions, 0.1 * values.mean(axis=1), strict=True))
+    tolerance["eta_plus"] = tolerance["eta_minus"] = 0.02
+    tolerance["rabi_frequency"] /= 5
+    tolerance["field"] = 0.02 / (GYROMAGNETIC_RATIO * max(t2_star, 100e-9))  # of a fringe
+    limits = np.array(list(tolerance.values()))[:, None]
+    groups = values[:, None, :]
+    while (np.ptp(groups, axis=2) > limits).any():
+        groups = groups.reshape(len(values), 2 * groups.shape[1], -1)
+    return dict(zip(conditions, groups.mean(axis=2), strict=True))

@@ -1,33 +1,38 @@
 """An NV centre under light and microwaves: from one cycle's stretches of time to photons.
 
-The spin is three populations, ordered (-1, 0, +1). It relaxes whenever it is dark, a pulse
-flips it by Rabi's formula, and light pumps it while it shines. Nothing here knows of shots.
+Nothing here knows of shots. Each hyperfine line, at each moment at which a batch is sampled, is
+one case of the same linear evolution, and the photons are the mean over the cases.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-Array = NDArray[np.float64]
+from ._levels import MINUS, PLUS, REFERENCE_GATE, ZERO, Conditions, Drive, Levels
+from ._propagation import Array, Evolution, Indices, numbered, steady_photons
+from ._settings import Simulator
 
 ZERO_FIELD_SPLITTING = 2.87e9  # Hz
 GYROMAGNETIC_RATIO = 28.025e9  # Hz/T
-PUMPING_TIME = 250e-9
-SINGLET_LIFETIME = 200e-9
-REFERENCE_GATE = 400e-9  # f0, contrast and background hold for this gate, opened with the light
-REFERENCE_WAIT = 1e-6  # eta holds for a pulse at least this long after the light
+HYPERFINE_SHIFTS = {"none": [0.0], "14N": [-2.16e6, 0.0, 2.16e6], "15N": [-1.515e6, 1.515e6]}
 REFERENCE_POWER = -10.0  # dBm at which `rabi_frequency` holds
+_SINGLET_LIFETIME = 200  # ns, of the ideal NV
+_REFERENCE_WAIT = 1000  # ns: its eta holds for a pulse at least this long after the light
+_USUAL_T2_STAR = 1e-6  # gives leaked microwaves a line width, if there is no t2_star
+_ETA = {PLUS: "eta_plus", MINUS: "eta_minus"}
+
+LIGHT, GATE, FIRST_TONE = 1, 2, 4
+Tone = tuple[float, float]
+"""(Hz, dBm)"""
 
 
 class Stretches(NamedTuple):
-    """A cycle as the sample feels it. Bit k of `tones` is set while tone k reaches it."""
+    """A cycle as the sample feels it. `on` has the bits LIGHT, GATE, and FIRST_TONE << k."""
 
-    seconds: Array
-    light: NDArray[np.bool_]
-    gate: NDArray[np.bool_]
-    tones: NDArray[np.int64]
+    nanoseconds: Indices
+    on: Indices
 
 
 def resonances(field: ArrayLike) -> tuple[Array, Array]:
@@ -36,102 +41,154 @@ def resonances(field: ArrayLike) -> tuple[Array, Array]:
     return np.abs(ZERO_FIELD_SPLITTING + shift), np.abs(ZERO_FIELD_SPLITTING - shift)
 
 
-def photons_per_gate(
-    cycle: Stretches,
-    tones: Sequence[tuple[float, float]],
-    conditions: Mapping[str, Array],
-    background: Callable[[Array], Array],
-) -> Array:
-    """Mean photons in each gate of a cycle that repeats, averaged over the `conditions`.
+class Centre:
+    """An NV beside sources that emit `tones`, under the `conditions` of one or more moments."""
 
-    Each condition is a column: one row for each moment at which the batch is sampled.
-    """
-    closes = np.flatnonzero(cycle.gate & ~np.roll(cycle.gate, -1))
-    if not closes.size:
-        return np.zeros(0)
-    dark_for = _dark_before(cycle)
-    shelved = np.exp(-np.minimum(dark_for, REFERENCE_WAIT) / SINGLET_LIFETIME)
-    ready = (1 - shelved / 2) / (1 - np.exp(-REFERENCE_WAIT / SINGLET_LIFETIME) / 2)
-    # Most stretches recur, so work out each kind once. The last kind is an empty stretch.
-    code = cycle.light + 2 * cycle.gate + 4 * cycle.tones + (cycle.tones > 0) * ready / 2
-    kinds, kind = np.unique(cycle.seconds + 1j * code, return_inverse=True)
-    example = np.zeros(len(kinds), dtype=int)
-    example[kind] = np.arange(len(kind))
-    distinct = Stretches._make(np.pad(np.take(column, example), (0, 1)) for column in cycle)
-    change = _evolution(distinct, np.append(ready[example], 0), tones, conditions)
-    glow = _fluorescence(distinct, conditions)
+    def __init__(
+        self, settings: Simulator, levels: Levels, tones: Sequence[Tone], conditions: Conditions
+    ) -> None:
+        self._settings, self._levels = settings, levels
+        self._background = conditions["background"][:, None]
+        shifts = HYPERFINE_SHIFTS[settings.isotope]
+        self._at = at = {name: values.repeat(len(shifts)) for name, values in conditions.items()}
+        hyperfine = np.tile(shifts, len(self._background))
+        plus, minus = resonances(at["field"])
+        lines = {PLUS: plus + hyperfine, MINUS: minus - hyperfine}
 
-    # Follow all the parts that end with a gate side by side, each from where the last one ended.
-    lengths = (closes - np.roll(closes, 1) - 1) % len(kind) + 1
-    back = np.arange(lengths.max())[::-1, None]
-    parts = np.where(back < lengths, kind[(closes - back) % len(kind)], len(kinds))
-    start = np.full((len(change), len(closes), 3), 1 / 3)
-    for _ in range(30):
-        state, photons = start, np.zeros(start.shape[:2])
-        for stretch in parts:
-            if distinct.gate[stretch].any():
-                photons += np.einsum("mgi,mgi->mg", glow[:, stretch], state)
-            state = np.einsum("mgij,mgj->mgi", change[:, stretch], state)
-        previous, start = start, np.roll(state, 1, axis=1)
-        if np.abs(start - previous).max() < 1e-4:  # the light leaves 1e-4 of this in a readout
-            break
+        # Every tone acts on both lines. The keys are (the tone's bit, the line's level).
+        self._drives: dict[tuple[int, int], Drive] = {}
+        for index, (frequency, power) in enumerate(tones):
+            rabi = at["rabi_frequency"] * 10 ** ((power - REFERENCE_POWER) / 20)
+            for level, line in lines.items():
+                detuning = frequency - line - settings.detuning
+                self._drives[FIRST_TONE << index, level] = Drive(level, rabi, detuning)
+        self._coherent = self._nearest_pairs() if settings.t2_star else {}
+        self._evolutions: dict[int, Evolution] = {}
 
-    seen = np.flatnonzero(cycle.gate & cycle.light)
-    stray = background(dark_for[seen]) * cycle.seconds[seen] / REFERENCE_GATE
-    strays = np.bincount(np.searchsorted(closes, seen) % len(closes), stray, len(closes))
-    return np.maximum(photons.mean(axis=0) + strays * conditions["background"].mean(), 0)
+    def photons_per_gate(self, cycle: Stretches) -> Array:
+        """Mean photons counted in each gate of a cycle that repeats."""
+        gate = cycle.on & GATE > 0
+        closes = np.flatnonzero(gate & ~np.roll(gate, -1))
+        if not closes.size or not (cycle.on & LIGHT).any():
+            return np.zeros(len(closes))
+        dark = _dark_before(cycle)
+        maps, kinds = self._distinct_maps(cycle, dark)
+        photons = steady_photons(maps, kinds, closes, self._levels.populations)
+        photons = photons.reshape(len(self._background), -1, len(closes)).mean(axis=1)
+
+        def per_gate(stretches: Indices, values: Array) -> Array:
+            return np.bincount(closes.searchsorted(stretches) % len(closes), values, len(closes))
+
+        if self._settings.background:
+            seen = np.flatnonzero(cycle.on & (GATE | LIGHT) == GATE | LIGHT)
+            level = self._settings.background_after(dark[seen] / 1e9)
+            stray = per_gate(seen, level * cycle.nanoseconds[seen] / 1e9 / REFERENCE_GATE)
+            photons += self._background * stray
+        if dead_time := self._settings.detector_dead_time:
+            width = per_gate(np.flatnonzero(gate), cycle.nanoseconds[gate] / 1e9)
+            photons /= 1 + photons / width * dead_time
+        return np.maximum(photons.mean(axis=0), 0)
+
+    def _nearest_pairs(self) -> dict[int, int]:
+        """For each tone that drives a line coherently, that line's level.
+
+        A line can turn with one tone only. Any other pair acts by Rabi's formula.
+        """
+        pairs: dict[int, int] = {}
+        distance = {pair: abs(drive.detuning.mean()) for pair, drive in self._drives.items()}
+        for tone, level in sorted(distance, key=distance.__getitem__):
+            if tone not in pairs and level not in pairs.values():
+                pairs[tone] = level
+        return pairs
+
+    def _distinct_maps(self, cycle: Stretches, dark: Indices) -> tuple[Array, Indices]:
+        """The map of each distinct stretch, and which of them each stretch of the cycle has."""
+        # Pulses on the ideal NV also differ by their wait since the light.
+        waits = np.where(cycle.on >= FIRST_TONE, np.minimum(dark, _REFERENCE_WAIT), 0)
+        lengths, length = numbered(cycle.nanoseconds)
+        shape = (int(cycle.on.max()) + 1, _REFERENCE_WAIT + 1, len(lengths))
+        distinct, kinds = numbered(np.ravel_multi_index((cycle.on, waits, length), shape))
+        on, waits, length = np.unravel_index(distinct, shape)
+        seconds = lengths[length] / 1e9
+        maps = [
+            self._maps(bits, seconds[on == bits], waits[on == bits])
+            for bits in sorted(set(on.tolist()))
+        ]
+        return np.concatenate(maps, axis=1), kinds
+
+    def _maps(self, on: int, seconds: Array, waits: Indices) -> Array:
+        """The maps of stretches that have the same things `on`."""
+        counting, ideal_optics = bool(on & GATE), not self._settings.excitation
+        undriven = self._evolution(on & LIGHT)
+        if on < FIRST_TONE or (on & LIGHT and ideal_optics):
+            return undriven.maps(seconds, counting)
+
+        ready = _deshelved(waits) if ideal_optics else np.ones(len(waits))
+        flips, driven, works = np.eye(self._levels.size + 1), on & LIGHT, 1.0
+        for (tone, level), drive in self._drives.items():
+            if not on & tone:
+                continue
+            chance = (1 - self._at[_ETA[level]])[:, None] * ready
+            if self._coherent.get(tone) == level:
+                driven, works = driven | tone, works * chance[..., None, None]
+            else:
+                flips = self._flip(level, chance * _rabi_formula(drive, seconds)) @ flips
+
+        half = undriven.maps(seconds / 2, counting)
+        maps = half @ flips @ half
+        if driven >= FIRST_TONE:
+            half = self._evolution(driven).maps(seconds / 2, counting)
+            maps = works * (half @ flips @ half) + (1 - works) * maps
+        return maps
+
+    def _flip(self, level: int, chance: Array) -> Array:
+        """The maps that exchange 0 and `level` by this `chance`, with a random phase."""
+        identity = np.eye(self._levels.size + 1)
+        exchange = identity.copy()
+        exchange[ZERO], exchange[level] = identity[level], identity[ZERO]
+        exchange[self._levels.populations : -1] = 0
+        return identity + chance[..., None, None] * (exchange - identity)
+
+    def _evolution(self, on: int) -> Evolution:
+        """The evolution with the light and the coherent tones that are `on`. The others leak."""
+        if on not in self._evolutions:
+            leak = self._settings.microwave_leak
+            t2_star = self._settings.t2_star or _USUAL_T2_STAR
+            drives, mixing = [], dict[int, Array]()
+            for (tone, level), drive in self._drives.items():
+                if self._coherent.get(tone) == level:
+                    amplitude = 1.0 if on & tone else np.sqrt(leak)
+                    drives.append(drive._replace(rabi=amplitude * drive.rabi))
+                elif leak:
+                    mixing[level] = mixing.get(level, 0) + leak * _mixing_rate(drive, t2_star)
+            lit = bool(on & LIGHT)
+            self._evolutions[on] = self._levels.evolution(self._at, lit, drives, mixing)
+        return self._evolutions[on]
 
 
-def _dark_before(cycle: Stretches) -> Array:
-    """How long it has been dark when each stretch begins."""
-    begins = np.cumsum(cycle.seconds) - cycle.seconds
-    if not cycle.light.any():
-        return np.full(len(begins), np.inf)
-    ends = (begins + cycle.seconds)[cycle.light]
-    ends = np.append(ends[-1] - cycle.seconds.sum(), ends)
-    return np.maximum(begins - ends[np.cumsum(cycle.light) - cycle.light], 0)
+def _dark_before(cycle: Stretches) -> Indices:
+    """For how many ns it has been dark when each stretch begins."""
+    ends = np.cumsum(cycle.nanoseconds)
+    lit_until = ends * (cycle.on & LIGHT)
+    before_the_cycle = lit_until.max() - ends[-1]
+    lit_until = np.where(lit_until > 0, lit_until, before_the_cycle)
+    last_light = np.maximum.accumulate(np.concatenate([[before_the_cycle], lit_until[:-1]]))
+    return ends - cycle.nanoseconds - last_light
 
 
-def _evolution(
-    cycle: Stretches, ready: Array, tones: Sequence[tuple[float, float]], at: Mapping[str, Array]
-) -> Array:
-    """The matrix that takes the populations through each stretch, at each moment."""
-    plus, minus, dq = (at[name][:, 0] for name in ("gamma_plus", "gamma_minus", "gamma_dq"))
-    rates = [[-minus - dq, minus, dq], [minus, -minus - plus, plus], [dq, plus, -plus - dq]]
-    exponents, modes = np.linalg.eigh(np.moveaxis(np.array(rates), -1, 0))
-    decay = np.exp(np.minimum(exponents, 0)[:, None, :] * cycle.seconds[:, None] / 2)
-    half = (modes[:, None] * decay[:, :, None, :]) @ modes.transpose(0, 2, 1)[:, None]
-
-    change = half.copy()
-    for index, (frequency, power) in enumerate(tones):
-        on = np.flatnonzero(cycle.tones >> index & 1)
-        rabi = at["rabi_frequency"] * 10 ** ((power - REFERENCE_POWER) / 20)
-        for level, eta, line in zip(
-            (2, 0), ("eta_plus", "eta_minus"), resonances(at["field"]), strict=True
-        ):
-            nutation = np.hypot(rabi, frequency - line)
-            flip = (rabi / nutation * np.sin(np.pi * nutation * cycle.seconds[on])) ** 2
-            flip *= (1 - at[eta]) * ready[on]
-            moved = flip[..., None] * (change[:, on, 1] - change[:, on, level])
-            change[:, on, 1] -= moved
-            change[:, on, level] += moved
-    change = half @ change
-
-    pumped = np.stack([(1 - at["alpha"]) / 2, at["alpha"], (1 - at["alpha"]) / 2], axis=-1)
-    kept = np.exp(-cycle.seconds[cycle.light] / PUMPING_TIME)[:, None, None]
-    change[:, cycle.light] = kept * np.eye(3) + (1 - kept) * pumped[..., None]
-    return change
+def _deshelved(waits: Indices) -> Array:
+    """How much of the ideal NV a pulse can reach, `waits` ns after the light."""
+    at_reference = 1 - np.exp(-_REFERENCE_WAIT / _SINGLET_LIFETIME) / 2
+    return (1 - np.exp(-waits / _SINGLET_LIFETIME) / 2) / at_reference
 
 
-def _fluorescence(cycle: Stretches, at: Mapping[str, Array]) -> Array:
-    """Photons counted in each stretch from each state. Contrast fades as the light pumps."""
+def _rabi_formula(drive: Drive, seconds: Array) -> Array:
+    """The chance that a pulse flips the spin."""
+    nutation = np.hypot(drive.rabi, drive.detuning)[:, None]
+    return (drive.rabi[:, None] / nutation * np.sin(np.pi * nutation * seconds)) ** 2
 
-    def remembered(seconds: ArrayLike) -> Array:
-        return -PUMPING_TIME * np.expm1(-np.divide(seconds, PUMPING_TIME))
 
-    seconds = cycle.seconds * (cycle.gate & cycle.light)
-    dimming = at["f0"] * at["contrast"] / remembered(REFERENCE_GATE)
-    pumped_dimming = dimming * (1 - at["alpha"])
-    bright = at["f0"] + pumped_dimming * (REFERENCE_GATE - remembered(REFERENCE_GATE))
-    zero = bright * seconds / REFERENCE_GATE - pumped_dimming * (seconds - remembered(seconds))
-    return zero[..., None] - (dimming * remembered(seconds))[..., None] * np.array([1, 0, 1])
+def _mixing_rate(drive: Drive, t2_star: float) -> Array:
+    """The rate of the flips that a weak, steady drive causes on a Lorentzian line."""
+    rabi, detuning = 2 * np.pi * drive.rabi, 2 * np.pi * drive.detuning
+    return rabi**2 * t2_star / 2 / (1 + (detuning * t2_star) ** 2)

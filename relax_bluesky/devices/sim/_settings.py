@@ -1,20 +1,26 @@
 """The [simulator] table of a rig file: the truth, which the agent never sees."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from pydantic import (
+    AfterValidator,
     Field,
     PlainSerializer,
+    SerializerFunctionWrapHandler,
     ValidationInfo,
     ValidatorFunctionWrapHandler,
     WrapValidator,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
+from ...quantities import parse_choice
 from .._tables import Fraction, Frequency, Lag, Table, Time, Wait, Whole, quantity, validate
+from .samples import SAMPLES
 
 _Field = Annotated[float, quantity("field", "any")]
 
@@ -85,7 +91,58 @@ class Drift(Table):
     focus_time: Time = 7200.0
 
 
-class Simulator(Table):
+def _light_that_a_lab_has(rate: float) -> float:
+    if not 1e4 <= rate <= 1e9:
+        raise ValueError(f'must be from 0.01/us to 1000/us, such as "20/us", not {rate:g}/s')
+    return rate
+
+
+_Excitation = Annotated[float, quantity("rate"), AfterValidator(_light_that_a_lab_has)]
+_DarkRate = Annotated[float, quantity("rate", "not negative"), Field(le=1e9)]
+
+
+class Effects(Table):
+    """What a real NV and a real bench add to the ideal ones. Each is off by default."""
+
+    sample: str = "ideal"
+    excitation: _Excitation | None = None
+    isotope: Literal["14N", "15N", "none"] = "none"
+    t2_star: Wait = 0.0
+    detuning: Annotated[float, quantity("frequency", "any")] = 0.0
+    nv0_fraction: Annotated[Fraction, Field(lt=1)] | None = None
+    nv0_brightness: Fraction = 0.1
+    charge_time: Annotated[Time, Field(ge=1e-9, le=100)] | None = None
+    dark_ionisation: _DarkRate = 0.0
+    dark_recharge: _DarkRate = 0.0
+    light_leak: Fraction = 0.0
+    microwave_leak: Fraction = 0.0
+    detector_dead_time: Lag = 0.0
+
+    @property
+    def ideal(self) -> bool:
+        """Whether none of these keys is in use."""
+        fields = Effects.model_fields
+        return all(getattr(self, key) == field.default for key, field in fields.items())
+
+    @model_validator(mode="before")
+    @classmethod
+    def _start_from_the_sample(cls, keys: Any) -> Any:
+        name = keys.get("sample") if isinstance(keys, Mapping) else None
+        return {**SAMPLES[name].keys, **keys} if isinstance(name, str) and name in SAMPLES else keys
+
+    @field_validator("sample")
+    @classmethod
+    def _known_sample(cls, name: str) -> str:
+        return parse_choice(name, SAMPLES, "sample")
+
+    @model_serializer(mode="wrap")
+    def _recorded_only_if_used(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
+        """So the ideal NV has one record, whichever release made it, and its runs resume."""
+        unused = Effects.model_fields if self.ideal else {}
+        return {key: value for key, value in dump(self).items() if key not in unused}
+
+
+class Simulator(Effects):
     """The simulated NV centre and its surroundings. The readout is the paper's Fig. 2."""
 
     seed: Whole = 0
@@ -118,3 +175,11 @@ class Simulator(Table):
         """The rate `name` before any drift."""
         rate: float | Callable[[float, float], float] = getattr(self, name)
         return rate(field, time) if callable(rate) else rate
+
+    def background_after(self, dark: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Background photons in a readout, after `dark` seconds without light, before any drift."""
+        level, rise = self.background, self.background_time
+        if callable(level):
+            distinct, which = np.unique(dark, return_inverse=True)
+            return np.array([level(seconds) for seconds in distinct], dtype=float)[which]
+        return -level * np.expm1(-dark / rise) if rise else np.full(len(dark), level)
