@@ -54,11 +54,21 @@ class Bench:
         random = np.random.default_rng([settings.seed, 0])
         self._pace = random.normal(size=(len(_WANDERING), 16, 1))
         self._phase = random.uniform(0, 2 * np.pi, size=self._pace.shape)
+
+    @property
+    def settings(self) -> Simulator:
+        """The [simulator] table."""
+        return self._settings
+
+    @settings.setter
+    def settings(self, settings: Simulator) -> None:
+        self._settings = settings
         self._steady = settings.drift == Drift() and not any(
             callable(getattr(settings, name)) for name in _RATES
         )
         self._levels, self._ideal = Levels(settings), settings.ideal
-        self._last: tuple[object, Centre] | None = None
+        self._last_positions: dict[str, float] = {}
+        self._last_nv: Centre | None = None
 
     @property
     def outputs_off(self) -> bool:
@@ -101,16 +111,16 @@ class Bench:
 
     def _nv(self, tones: list[Tone], nanoseconds: int) -> Centre:
         """The NV for a batch of this length. It is the last one, if nothing has changed."""
-        situation = (tones, dict(self.positions))
-        if self._steady and self._last is not None and self._last[0] == situation:
-            return self._last[1]
-        moments = 1 if self._steady else _MOMENTS
-        times = self.clock.now() + nanoseconds / 1e9 * (np.arange(moments) + 0.5) / moments
-        conditions = self._conditions(times)
-        if not self._ideal:  # its moments cost next to nothing
-            conditions = _merged(conditions, self.settings.t2_star)
-        self._last = (situation, Centre(self.settings, self._levels, tones, conditions))
-        return self._last[1]
+        if not self._steady or self.positions != self._last_positions:
+            moments = 1 if self._steady else _MOMENTS
+            times = self.clock.now() + nanoseconds / 1e9 * (np.arange(moments) + 0.5) / moments
+            self._last_conditions = self._conditions(times)
+            if not self._ideal:  # the ideal NV's moments cost next to nothing
+                self._last_conditions = _merged(self._last_conditions, self.settings.t2_star)
+            self._last_positions, self._last_nv = dict(self.positions), None
+        if self._last_nv is None or self._last_nv.tones != tones:
+            self._last_nv = Centre(self.settings, self._levels, tones, self._last_conditions)
+        return self._last_nv
 
     def _at_the_sample(self, durations: Indices, levels: Indices, sources: list[str]) -> Stretches:
         """Undo the polarity, and let light and microwaves arrive late."""
@@ -134,7 +144,11 @@ class Bench:
         order = times.argsort(kind="stable")
         on = at_the_end ^ np.bitwise_xor.accumulate(np.concatenate(toggles)[order])
         lengths = np.diff(times[order], append=period)
-        return Stretches(lengths[lengths > 0], on[lengths > 0])
+        lengths, on = lengths[lengths > 0], on[lengths > 0]
+        if len(on) > 1 and on[0] == on[-1]:  # the cycle is cut in the middle of a stretch
+            lengths[0] += lengths[-1]
+            return Stretches(lengths[:-1], on[:-1])
+        return Stretches(lengths, on)
 
     def _wander(self, times: Array) -> dict[str, Array]:
         """For each parameter, a smooth random function of time with unit variance."""

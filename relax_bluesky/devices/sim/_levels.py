@@ -13,11 +13,13 @@ import numpy as np
 from ._propagation import Array, Evolution
 from ._settings import Simulator
 
+_SIZE = 14
 MINUS, ZERO, PLUS = GROUND = [0, 1, 2]
 EXCITED, SINGLET, NV0 = [3, 4, 5], 6, 7
-COHERENCES = list(range(8, 14))
+COHERENCES = list(range(8, _SIZE))
 _ROWS, _COLUMNS = [ZERO, ZERO, MINUS], [MINUS, PLUS, PLUS]  # of those in the density matrix
 _SPIN = np.array([-1, 0, 1])
+_DIAGONAL = np.eye(_SIZE)
 
 REFERENCE_GATE = 400e-9  # f0, contrast and background hold for this gate, opened with the light
 PUMPING_TIME = 250e-9  # of the ideal NV
@@ -44,7 +46,7 @@ class Drive(NamedTuple):
 
 
 class Levels:
-    """The NV that `settings` describe. Its state has `size` entries, the `populations` first."""
+    """The NV that `settings` describe. Its state begins with so many `populations`."""
 
     def __init__(self, settings: Simulator) -> None:
         self._settings = settings
@@ -65,7 +67,21 @@ class Levels:
         self.populations = len(self._kept)
         if settings.t2_star:
             self._kept += COHERENCES
-        self.size = len(self._kept)
+        self._kept_rows = np.array(self._kept)[:, None]
+        self.identity = np.eye(len(self._kept) + 1)
+        """The map that changes nothing."""
+        self._exchanges = {level: self._exchange(level) for level in (PLUS, MINUS)}
+
+    def flip(self, level: int, chance: Array, maps: Array) -> Array:
+        """The `maps`, followed by an exchange of 0 and `level` that has this `chance`."""
+        return maps + chance[..., None, None] * (self._exchanges[level] @ maps)
+
+    def _exchange(self, level: int) -> Array:
+        """The change from a certain flip, whose phase is random."""
+        flipped = self.identity.copy()
+        flipped[[ZERO, level]] = flipped[[level, ZERO]]
+        flipped[self.populations : -1] = 0
+        return flipped - self.identity
 
     def evolution(
         self, at: Conditions, lit: bool, drives: list[Drive], mixing: Mapping[int, Array]
@@ -77,7 +93,7 @@ class Levels:
         settings = self._settings
         light = 1.0 if lit else settings.light_leak
         only_pumped = lit and not settings.excitation  # as the ideal NV is in the light
-        jumps = np.zeros((len(at["f0"]), 14, 14))  # the rate to [row] from [column]
+        jumps = np.zeros((len(at["f0"]), _SIZE, _SIZE))  # the rate to [row] from [column]
         if not only_pumped:
             _add_relaxation(jumps, at, mixing)
         if settings.excitation:
@@ -93,11 +109,11 @@ class Levels:
             dephasing = (_SPIN[_ROWS] - _SPIN[_COLUMNS]) ** 2 / settings.t2_star
             decay = (leaving[:, _ROWS] + leaving[:, _COLUMNS]) / 2 + dephasing
             leaving[:, COHERENCES] = _IDEAL_DEPHASING if only_pumped else np.tile(decay, 2)
-        generator = jumps - leaving[:, None] * np.eye(14)
+        generator = jumps - leaving[:, None] * _DIAGONAL
         if drives and not only_pumped:
             _add_precession(generator, drives)
-        kept = self._kept
-        return Evolution(generator[:, kept][:, :, kept], self._glow(at, light)[:, kept])
+        rows = self._kept_rows
+        return Evolution(generator[:, rows, rows.T], self._glow(at, light)[:, rows[:, 0]])
 
     def _add_conversion(self, jumps: Array, light: float) -> None:
         """Conversion by light takes two photons. A new NV- is unpolarised."""
@@ -113,7 +129,7 @@ class Levels:
 
     def _glow(self, at: Conditions, light: float) -> Array:
         """Photons counted in a second, from each level."""
-        glow = np.zeros((len(at["f0"]), 14))
+        glow = np.zeros((len(at["f0"]), _SIZE))
         if self._settings.excitation:
             glow[:, EXCITED] = 1 / self._reference_glow
         elif light:
@@ -135,7 +151,7 @@ def _add_relaxation(jumps: Array, at: Conditions, mixing: Mapping[int, Array]) -
 
 def _add_pumping(jumps: Array, light: float, alpha: Array) -> None:
     """The ideal NV's light takes every ground level to the same mixture."""
-    pumped = np.stack([(1 - alpha) / 2, alpha, (1 - alpha) / 2], axis=1)
+    pumped = np.array([(1 - alpha) / 2, alpha, (1 - alpha) / 2]).T
     jumps[:, :3, :3] += light / PUMPING_TIME * pumped[:, :, None]
 
 
@@ -155,7 +171,7 @@ def _add_precession(generator: Array, drives: list[Drive]) -> None:
     for level, rabi, detuning in drives:
         hamiltonian[:, 0, level, level] = -2 * np.pi * detuning
         hamiltonian[:, 0, level, ZERO] = hamiltonian[:, 0, ZERO, level] = np.pi * rabi
-    rho = np.zeros((14, 3, 3), dtype=complex)  # what each entry of the state stands for
+    rho = np.zeros((_SIZE, 3, 3), dtype=complex)  # what each entry of the state stands for
     rho[GROUND, GROUND, GROUND] = 1
     rho[COHERENCES, _ROWS * 2, _COLUMNS * 2] = [1, 1, 1, 1j, 1j, 1j]
     rho[COHERENCES, _COLUMNS * 2, _ROWS * 2] = [1, 1, 1, -1j, -1j, -1j]

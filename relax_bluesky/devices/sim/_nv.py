@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ._levels import MINUS, PLUS, REFERENCE_GATE, ZERO, Conditions, Drive, Levels
-from ._propagation import Array, Evolution, Indices, numbered, steady_photons
+from ._propagation import Array, Evolution, Indices, steady_photons
 from ._settings import Simulator
 
 ZERO_FIELD_SPLITTING = 2.87e9  # Hz
@@ -47,7 +47,7 @@ class Centre:
     def __init__(
         self, settings: Simulator, levels: Levels, tones: Sequence[Tone], conditions: Conditions
     ) -> None:
-        self._settings, self._levels = settings, levels
+        self._settings, self._levels, self.tones = settings, levels, tones
         self._background = conditions["background"][:, None]
         shifts = HYPERFINE_SHIFTS[settings.isotope]
         self._at = at = {name: values.repeat(len(shifts)) for name, values in conditions.items()}
@@ -68,7 +68,7 @@ class Centre:
     def photons_per_gate(self, cycle: Stretches) -> Array:
         """Mean photons counted in each gate of a cycle that repeats."""
         gate = cycle.on & GATE > 0
-        closes = np.flatnonzero(gate & ~np.roll(gate, -1))
+        closes = np.flatnonzero(gate & ~np.concatenate([gate[1:], gate[:1]]))
         if not closes.size or not (cycle.on & LIGHT).any():
             return np.zeros(len(closes))
         dark = _dark_before(cycle)
@@ -105,9 +105,9 @@ class Centre:
         """The map of each distinct stretch, and which of them each stretch of the cycle has."""
         # Pulses on the ideal NV also differ by their wait since the light.
         waits = np.where(cycle.on >= FIRST_TONE, np.minimum(dark, _REFERENCE_WAIT), 0)
-        lengths, length = numbered(cycle.nanoseconds)
+        lengths, length = _numbered(cycle.nanoseconds)
         shape = (int(cycle.on.max()) + 1, _REFERENCE_WAIT + 1, len(lengths))
-        distinct, kinds = numbered(np.ravel_multi_index((cycle.on, waits, length), shape))
+        distinct, kinds = _numbered(np.ravel_multi_index((cycle.on, waits, length), shape))
         on, waits, length = np.unravel_index(distinct, shape)
         seconds = lengths[length] / 1e9
         maps = [
@@ -124,7 +124,7 @@ class Centre:
             return undriven.maps(seconds, counting)
 
         ready = _deshelved(waits) if ideal_optics else np.ones(len(waits))
-        flips, driven, works = np.eye(self._levels.size + 1), on & LIGHT, 1.0
+        flips, driven, works = self._levels.identity, on & LIGHT, 1.0
         for (tone, level), drive in self._drives.items():
             if not on & tone:
                 continue
@@ -132,7 +132,7 @@ class Centre:
             if self._coherent.get(tone) == level:
                 driven, works = driven | tone, works * chance[..., None, None]
             else:
-                flips = self._flip(level, chance * _rabi_formula(drive, seconds)) @ flips
+                flips = self._levels.flip(level, chance * _rabi_formula(drive, seconds), flips)
 
         half = undriven.maps(seconds / 2, counting)
         maps = half @ flips @ half
@@ -140,14 +140,6 @@ class Centre:
             half = self._evolution(driven).maps(seconds / 2, counting)
             maps = works * (half @ flips @ half) + (1 - works) * maps
         return maps
-
-    def _flip(self, level: int, chance: Array) -> Array:
-        """The maps that exchange 0 and `level` by this `chance`, with a random phase."""
-        identity = np.eye(self._levels.size + 1)
-        exchange = identity.copy()
-        exchange[ZERO], exchange[level] = identity[level], identity[ZERO]
-        exchange[self._levels.populations : -1] = 0
-        return identity + chance[..., None, None] * (exchange - identity)
 
     def _evolution(self, on: int) -> Evolution:
         """The evolution with the light and the coherent tones that are `on`. The others leak."""
@@ -164,6 +156,13 @@ class Centre:
             lit = bool(on & LIGHT)
             self._evolutions[on] = self._levels.evolution(self._at, lit, drives, mixing)
         return self._evolutions[on]
+
+
+def _numbered(values: Indices) -> tuple[Indices, Indices]:
+    """The distinct values, and each value's place among them. Quick if there are few."""
+    ordered = np.sort(values)
+    distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
+    return distinct, distinct.searchsorted(values)
 
 
 def _dark_before(cycle: Stretches) -> Indices:

@@ -97,6 +97,12 @@ def _light_that_a_lab_has(rate: float) -> float:
     return rate
 
 
+def _none_or_at_least_1_ns(seconds: float) -> float:
+    if 0 < seconds < 1e-9:
+        raise ValueError(f"must be 0 or at least 1 ns, not {seconds:g} s")
+    return seconds
+
+
 _Excitation = Annotated[float, quantity("rate"), AfterValidator(_light_that_a_lab_has)]
 _DarkRate = Annotated[float, quantity("rate", "not negative"), Field(le=1e9)]
 
@@ -107,7 +113,7 @@ class Effects(Table):
     sample: str = "ideal"
     excitation: _Excitation | None = None
     isotope: Literal["14N", "15N", "none"] = "none"
-    t2_star: Wait = 0.0
+    t2_star: Annotated[Wait, AfterValidator(_none_or_at_least_1_ns)] = 0.0
     detuning: Annotated[float, quantity("frequency", "any")] = 0.0
     nv0_fraction: Annotated[Fraction, Field(lt=1)] | None = None
     nv0_brightness: Fraction = 0.1
