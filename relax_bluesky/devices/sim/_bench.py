@@ -40,9 +40,7 @@ class Bench:
         """Each is told the mean photons in each gate of a cycle, and the repetitions."""
         self._channels = wiring.pulser.channels
         self._idle = idle_level(wiring.pulser.channels, wiring.pulser.active_low)
-        self._switches: dict[
-            str, int
-        ] = {}  # for each source, a bit for each channel that passes it
+        self._switches: dict[str, int] = {}  # for each source, the bits of its channels
         for line, table in wiring.transitions.items():
             others = self._switches.get(table.source, 0)
             self._switches[table.source] = others | 1 << self._channels[line]

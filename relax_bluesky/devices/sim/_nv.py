@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._levels import MINUS, PLUS, REFERENCE_GATE, ZERO, Conditions, Drive, Levels
+from ._levels import MINUS, PLUS, REFERENCE_GATE, Conditions, Drive, Levels
 from ._propagation import Array, Evolution, Indices, steady_photons
 from ._settings import Simulator
 
@@ -77,7 +77,8 @@ class Centre:
         photons = photons.reshape(len(self._background), -1, len(closes)).mean(axis=1)
 
         def per_gate(stretches: Indices, values: Array) -> Array:
-            return np.bincount(closes.searchsorted(stretches) % len(closes), values, len(closes))
+            gates = closes.searchsorted(stretches) % len(closes)
+            return np.bincount(gates, values, len(closes)).astype(float)
 
         if self._settings.background:
             seen = np.flatnonzero(cycle.on & (GATE | LIGHT) == GATE | LIGHT)
@@ -123,8 +124,9 @@ class Centre:
         if on < FIRST_TONE or (on & LIGHT and ideal_optics):
             return undriven.maps(seconds, counting)
 
+        # A pulse fails by the chance eta. Rabi's formula flips the spin in the pulse's middle.
         ready = _deshelved(waits) if ideal_optics else np.ones(len(waits))
-        flips, driven, works = self._levels.identity, on & LIGHT, 1.0
+        flips, driven, works = self._levels.identity, on & LIGHT, np.ones(1)
         for (tone, level), drive in self._drives.items():
             if not on & tone:
                 continue

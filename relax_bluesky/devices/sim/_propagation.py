@@ -151,4 +151,4 @@ def _fixed_point(cycle: Array, populations: int) -> Array:
     change[:, levels, levels] = 0
     change[:, levels, levels] = -change[:, :populations, :populations].sum(axis=1)
     change[:, 0, :populations], change[:, 0, populations:] = 1, 0  # the populations add up to 1
-    return np.linalg.inv(change)[:, :, 0]
+    return np.asarray(np.linalg.inv(change)[:, :, 0], dtype=float)
