@@ -34,15 +34,8 @@ class Agent:
     def __init__(self, strategy: str = "optimal", **options: Any) -> None:
         settings = self._settings = Settings(strategy=strategy, **options)
         self._strategy = STRATEGIES[settings.strategy](settings)
-        self._estimator = Estimator(
-            settings.decay,
-            settings.decay.bounds(*settings.rate_range),
-            settings.prior,
-            settings.likelihood,
-            dead_time=settings.dead_time,
-            deshelving=settings.deshelving,
-            delay_offset=settings.delay_offset,
-        )
+        bounds = settings.decay.bounds(*settings.rate_range)
+        self._estimator = Estimator(settings.decay, bounds, settings)
         self._overhead = settings.overhead
         self._suggested: Batch | None = None
 

@@ -32,6 +32,11 @@ class Settings(AgentOptions):
             )
         if self.microwaves == "none" and self.likelihood == "ratio":
             raise InputError("the ratio likelihood needs pi pulses: use likelihood counts")
+        if self.microwaves == "none" and self.falling_brightness == "ionisation":
+            raise InputError(
+                "without microwaves, ionisation cannot be told from the spin's own decay well "
+                "enough to correct for it: measure with a pi pulse"
+            )
         for name in [*([self.target] if self.target is not None else []), *(self.guess or ())]:
             parse_choice(name, self.decay.parameters, f"{self.model} parameter")
         self.guess = self.guess and _guessed_values(self.guess)

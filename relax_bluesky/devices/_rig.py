@@ -19,14 +19,12 @@ from ._detector import Detector
 from ._instruments import Counter, Pulser, Source
 from ._player import Player
 from ._probe import Prober
-from ._sequence import TRANSITIONS, Sequence
+from ._sequence import TRANSITIONS, Sequence, most_shots
 from ._sequencer import Sequencer
 from ._signals import Measured, Reported, number_key
 from ._transition import Transition, link_source
 from .sim._bench import Bench
 
-_STEPS_PER_SHOT = 10  # eight edges, and room to split a long delay
-_MOST_SHOTS = 200  # longer cycles gain nothing, and interleave more slowly
 _PLAIN_BATCH = Batch([Shot(0, 0, 0.0)], 10_000)  # played when no batch is set
 # The signals of two data keys, whose own names are those of Bluesky methods.
 _RENAMED = {"prepare": "prepared_state", "read": "read_state"}
@@ -139,7 +137,7 @@ class Rig(Detector):
             "dead_time": sequence.dead_time,
             "deshelving": sequence.deshelving,
             "delay_offset": sequence.delay_offset,
-            "max_shots": min(self.pulser.limits.steps // _STEPS_PER_SHOT, _MOST_SHOTS),
+            "max_shots": most_shots(self.pulser.limits),
             "microwaves": self.config.microwaves,
         }
 

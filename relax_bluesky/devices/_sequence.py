@@ -7,10 +7,14 @@ At the sample, every shot is the same apart from its delay, pulse or no pulse::
 
 A cycle is cut just after its last gate closes. So it starts with the rest of that laser pulse,
 which polarises the spin for the very first shot, and no lag can push a readout out of it.
+
+The exception is a shot with two pulses on one transition: its repeats have different gaps, whose
+mean is the one above.
 """
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
@@ -18,12 +22,22 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ..errors import InputError
-from ..physics import Batch
+from ..physics import MOST_SHOTS, Batch, balanced_order, lengthening, repeated
 from ..quantities import format_time, parse_positive
 from ._tables import Brief, Lag, Table, Time
 
 TRANSITIONS = {1: "plus", -1: "minus"}
+#: Eight edges, and a little room for the cycle's ends and for splitting long delays.
+_STEPS_PER_SHOT = 8.1
 _SYNC = 50  # ns: the sync pulse, and the pause between the last gate and the cycle's end
+#: Two pulses on one transition make a Ramsey fringe, at the hyperfine lines' detunings. Their gap
+#: is spread evenly over this many ns, which is nearly a whole number of periods at 1.5, 2.16, 3.03
+#: and 4.32 MHz: 15N and 14N, tuned between the lines or onto an outer one.
+_SPREAD = 1370
+#: Fewer than four gaps cannot cover that, and span one period at 1.85 MHz instead.
+_NARROW_SPREAD = 540
+_MOST_GAPS = 16
+_LEAST_GAP = 20e-9
 _LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
 
 
@@ -88,9 +102,9 @@ class Sequence:
 
     `pulses` holds, for each line (laser, plus, minus, gate, sync), rows of (on, off) within
     `period`, all in ns. `order` gives, for each gate, the index of its shot in `batch`, which has
-    the delays really played. `pi_times` are those of transitions 1 and -1. They are seconds, as
-    played, and so are `shot_overhead`, `dead_time`, `deshelving` and `delay_offset`, which `Agent`
-    defines.
+    the delays, repeats and repetitions really played. `pi_times` are those of transitions 1 and -1.
+    They are seconds, as played, and so are `shot_overhead`, `dead_time`, `deshelving` and
+    `delay_offset`, which `Agent` defines.
     """
 
     batch: Batch
@@ -113,6 +127,11 @@ class Sequence:
         return Steps(np.diff(times).tolist(), (levels ^ idle_level(channels, active_low)).tolist())
 
 
+def most_shots(limits: PulserLimits) -> int:
+    """How long to make a cycle: as long as balancing it needs, if the pulser can hold that."""
+    return min(MOST_SHOTS, int(limits.steps / _STEPS_PER_SHOT))
+
+
 def idle_level(channels: Mapping[Any, int], active_low: Collection[str]) -> int:
     """The levels at which every line is off."""
     return sum({1 << channels[line] for line in active_low})
@@ -124,9 +143,12 @@ def compile_batch(
     pi_times: Mapping[int, float | str] | None = None,
     limits: PulserLimits | None = None,
 ) -> Sequence:
-    """The sequence that plays `batch`. `pi_times` has the keys 1 and -1; the default is 80 ns.
+    """The sequence that plays `batch` with this `timing`, within a pulser's `limits`.
 
-    `timing` has the fixed times of a shot, and `limits` says what the pulser can play.
+    `pi_times` has the keys 1 and -1; the default is 80 ns. The order of the shots cancels the NV's
+    memory, and the gaps between two pulses cancel its coherence. For that a short cycle is made
+    longer and played fewer times, and every delay may grow by up to 0.7 us: play, and ingest, the
+    sequence's own `batch`.
 
     >>> from relax_bluesky import Shot
     >>> sequence = compile_batch(Batch([Shot(1, 0, "10us"), Shot(0, 0, "10us")], 1000))
@@ -139,6 +161,8 @@ def compile_batch(
         raise InputError("a cycle's delays must add up to less than 1e6 s; they are in seconds")
     if (shots := sum(shot.repeats for shot in batch.shots)) > limits.steps // 4:
         raise InputError(f"a cycle of {shots} shots does not fit in {limits.steps} pulser steps")
+    factor = lengthening(batch, most_shots(limits))
+    batch = Batch(repeated(batch.shots, factor), batch.repetitions // factor)
 
     def rounded(seconds: float, grid: int = limits.shortest_step, at_least: int = least) -> int:
         return max(round(seconds * 1e9 / grid), -(-at_least // grid)) * grid
@@ -167,16 +191,23 @@ def compile_batch(
     lead, edges = laser_lag - microwave_lag, (0, *pi.values())
     while pi and crowded([slot + guard - lead - edge for edge in edges]):
         guard += clock
-    delays = []
-    for shot in batch.shots:
-        delay = rounded(shot.delay, clock, 0)
+
+    @cache
+    def playable(delay: int) -> int:
         while pi and crowded([gap + delay + slot + guard - lead + edge for edge in edges]):
             delay += clock
-        delays.append(delay)
+        return delay
 
-    order = _interleaved([shot.repeats for shot in batch.shots])
+    order = balanced_order(batch)
+    offsets = np.rint(_gap_offsets(batch, order) / clock).astype(np.int64) * clock
+    asked = np.array([rounded(shot.delay, clock, 0) for shot in batch.shots])
+    # No gap may become too short, so all the delays grow alike if they must.
+    room = max(gap - rounded(_LEAST_GAP), 0)
+    asked += max(0, -int((asked[order] + offsets).min()) - room)
+    delays = np.array([playable(delay) for delay in asked.tolist()])
+    waits = np.array([playable(wait) for wait in (delays[order] + offsets).tolist()])
     dark = deshelving + slot + gap + slot + guard
-    lengths = np.array(delays)[order] + dark + laser
+    lengths = waits + dark + laser
     padding = -int(lengths.sum()) % limits.cycle_multiple  # lengthens the polarising at the cut
     period = int(lengths.sum()) + padding
     light = np.cumsum(lengths) + padding - gate - sync
@@ -197,7 +228,7 @@ def compile_batch(
     pulses["gate"] = _rows(light, light + gate)
     pulses["sync"] = np.array([[0, sync]])
     pulse = sum(pi.values()) / max(len(pi), 1)
-    played = [replace(s, delay=delay / 1e9) for s, delay in zip(batch.shots, delays, strict=True)]
+    played = [replace(s, delay=t / 1e9) for s, t in zip(batch.shots, delays.tolist(), strict=True)]
     return Sequence(
         Batch(played, batch.repetitions),
         period,
@@ -224,11 +255,18 @@ def check_steps(steps: Steps, limits: PulserLimits) -> None:
         )
 
 
-def _interleaved(repeats: list[int]) -> NDArray[np.int64]:
-    """Which shot comes at each place in the cycle, with each one's repeats spread evenly."""
-    shot = np.repeat(np.arange(len(repeats)), repeats)
-    place = np.concatenate([(np.arange(count) + 0.5) / count for count in repeats])
-    return shot[np.argsort(place, kind="stable")]
+def _gap_offsets(batch: Batch, order: NDArray[np.int64]) -> NDArray[np.float64]:
+    """For each place in the cycle, the ns by which its gap differs from the mean."""
+    offsets = np.zeros(len(order))
+    if len({shot.delay for shot in batch.shots}) == 1:  # a calibration, which wants it as it is
+        return offsets
+    for index, shot in enumerate(batch.shots):
+        if shot.prepare and shot.read == shot.prepare:
+            places = np.flatnonzero(order == index)
+            for group in np.array_split(places, -(-len(places) // _MOST_GAPS)):
+                spread = _SPREAD if len(group) >= 4 else _NARROW_SPREAD
+                offsets[group] = spread * ((np.arange(len(group)) + 0.5) / len(group) - 0.5)
+    return offsets
 
 
 def _rows(on: NDArray[np.int64], off: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -1,5 +1,6 @@
 """Likelihoods, posteriors and the model check."""
 
+from ._budget import budget_cells
 from ._counts import Contrast
 from ._decays import Decay
 from ._estimate import Estimate, renumbered
@@ -20,6 +21,7 @@ __all__ = [
     "Posterior",
     "SingleRate",
     "TwoRate",
+    "budget_cells",
     "measurements",
     "reciprocal",
     "renumbered",

@@ -11,19 +11,18 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtri
 
-from ..caveats import Caveat
 from ..physics import Array
 from ._counts import CountsLikelihood
 from ._cycle import Cycle, Pool
 from ._history import History
-from ._models import Model, Rival
+from ._models import Model
 
-# False-alarm rates. Together they come to about 3 % of clean runs.
-_DQ_SCORE = 2.17  # one-sided, 1.5 %
-_RIVAL_SCORE = 2.8  # two-sided, 0.5 %
-_CHANGE_CHANCE = 4e-4  # for each split of the run; neighbouring splits are nearly the same test
-_NOISE_CHANCE = 2e-3
-_OUTLIER_CHANCE = 1e-3  # for the whole run
+# Each test's share of a run's false alarms. The search for systematic effects has the rest.
+_CHANGE_SHARE = 0.01  # for each split of the run; neighbouring splits are nearly the same test
+_NOISE_SHARE = 0.05
+_OUTLIER_SHARE = 0.01  # for the whole run
+#: A rival that explains this many standard deviations is fitted too, before the other tests.
+_RIVAL_SCORE = 2.2
 _LEAST_EXCESS = 1.1
 
 
@@ -102,16 +101,14 @@ class Findings:
 
     covariance: Array
     noise: float
-    rival_warning: Caveat | None
     changed_at: int | None
-    gamma_dq_limit: float | None
 
 
 class Check:
     """The tests on one set of residuals."""
 
-    def __init__(self, found: Residuals, parameters: int, rivals: list[Rival]) -> None:
-        self._found, self._parameters, self._rivals = found, parameters, rivals
+    def __init__(self, found: Residuals, parameters: int, false_alarms: float) -> None:
+        self._found, self._parameters, self._false_alarms = found, parameters, false_alarms
         information, score = found.information.sum(axis=0), found.score.sum(axis=0)
         own = slice(parameters)
         #: The covariance that the shots alone give, in units of the parameters' scales.
@@ -120,23 +117,21 @@ class Check:
         unexplained = (
             information[parameters:, parameters:] - absorbed @ information[own, parameters:]
         )
-        self._sensitivity = np.sqrt(np.maximum(unexplained.diagonal(), 1e-6))
-        self._scores = (score[parameters:] - absorbed @ score[own]) / self._sensitivity
+        sensitivity = np.sqrt(np.maximum(unexplained.diagonal(), 1e-6))
+        self._scores = (score[parameters:] - absorbed @ score[own]) / sensitivity
         #: The misfit after refitting the model's own parameters.
         self.misfit = found.misfit.sum() - score[own] @ _inverse(information[own, own]) @ score[own]
         #: How much of it the best rival explains.
         self.rival_gain = float(max(self._scores**2, default=0.0))
 
     def findings(self) -> Findings:
-        return Findings(
-            self.covariance, self.noise, self.rival_warning, self.changed_at, self.gamma_dq_limit
-        )
+        return Findings(self.covariance, self.noise, self.changed_at)
 
     @cached_property
     def noise(self) -> float:
         """The variance of the residuals over shot noise, or 1 if it is not clearly more."""
-        excess = self.scatter > max(_LEAST_EXCESS, chdtri(self._dof, _NOISE_CHANCE) / self._dof)
-        return self.scatter if excess else 1.0
+        by_chance = chdtri(self._dof, _NOISE_SHARE * self._false_alarms) / self._dof
+        return self.scatter if self.scatter > max(_LEAST_EXCESS, by_chance) else 1.0
 
     @cached_property
     def scatter(self) -> float:
@@ -150,24 +145,8 @@ class Check:
     @cached_property
     def rival(self) -> int | None:
         """The rival that the data prefer to the model, if any."""
-        scores = self._scores / np.sqrt(self.noise)
-        for index in np.argsort(-np.abs(scores)).tolist():
-            one_sided = self._rivals[index].gamma_dq > 0
-            if scores[index] > _DQ_SCORE if one_sided else abs(scores[index]) > _RIVAL_SCORE:
-                return int(index)
-        return None
-
-    @property
-    def rival_warning(self) -> Caveat | None:
-        return None if self.rival is None else self._rivals[self.rival].warning
-
-    @property
-    def gamma_dq_limit(self) -> float | None:
-        """The 95 % upper limit, to first order, on a double-quantum rate that the model omits."""
-        for rival, score, slope in zip(self._rivals, self._scores, self._sensitivity, strict=True):
-            if rival.gamma_dq and self.rival is None:
-                return float(rival.gamma_dq * (max(score, 0) + 1.64 * self.noise**0.5) / slope)
-        return None
+        preferred = self.rival_gain > self.noise * _RIVAL_SCORE**2
+        return int(np.abs(self._scores).argmax()) if preferred else None
 
     @cached_property
     def _refitted(self) -> tuple[Array, Array, Array]:
@@ -192,7 +171,7 @@ class Check:
         statistic = np.einsum("bp,bpq,bq->b", drift, spread, drift)
         # Judge it against the scatter that the change itself does not explain.
         noise = max(1.0, self.noise - statistic.max() / self._dof)
-        if statistic.max() < noise * chdtri(score.shape[1], _CHANGE_CHANCE):
+        if statistic.max() < noise * chdtri(score.shape[1], _CHANGE_SHARE * self._false_alarms):
             return None
         return int(self._found.numbers[splits[statistic.argmax()] + 1])
 
@@ -202,7 +181,7 @@ class Check:
         others = _inverse(information.sum(axis=0) - information)
         apart = misfit + np.einsum("bp,bpq,bq->b", score, others, score)
         kinds, kind = np.unique(np.maximum(self._found.freedom, 1), return_inverse=True)
-        limits = chdtri(kinds, _OUTLIER_CHANCE / len(apart))[kind]
+        limits = chdtri(kinds, _OUTLIER_SHARE * self._false_alarms / len(apart))[kind]
         if (apart < limits).all() and self.noise == 1:
             return {}
         # A gross outlier drags the fit to itself, and shows only by its size or its signal.

@@ -7,7 +7,7 @@ from math import gcd
 
 import numpy as np
 
-from ..physics import OPTICAL, Array, Shot, Terms
+from ..physics import OPTICAL, Array, Shot, Terms, measures_tilt, tilt_incidence
 from ._models import Model
 
 #: Below about this many counts, a shot's own count is too noisy to serve as its variance.
@@ -41,15 +41,21 @@ class Cycle:
         table[OPTICAL] = self.optical
         baseline = np.zeros(len(shots)) if self.optical else self.delay_index
         self.shares_baseline = np.equal.outer(baseline, baseline).astype(float)
+        term_of = np.arange(len(table))
+        amplitude_of = term_of % (OPTICAL + 1)
+        if measures_tilt(shots):
+            tilt = tilt_incidence(shots)
+            table, term_of = np.vstack([table, tilt]), np.r_[term_of, : len(tilt)]
+            amplitude_of = np.r_[amplitude_of, np.full(len(tilt), OPTICAL + 1)]
         needed = np.zeros((len(table), len(self.delays)), dtype=bool)
-        np.logical_or.at(needed.T, self.delay_index, table.T > 0)
+        np.logical_or.at(needed.T, self.delay_index, table.T != 0)
+        row, delay = needed.nonzero()
         #: Each (term, delay) that some shot depends on.
-        self.pairs = term, delay = needed.nonzero()
-        amplitude = term % (OPTICAL + 1)
+        self.pairs, amplitude = (term_of[row], delay), amplitude_of[row]
         #: The amplitude that each pair goes with, as a mask [amplitude, pair].
         self.owner = np.equal.outer(np.unique(amplitude), amplitude).astype(float)
         #: How often each pair enters each shot, [amplitude, shot, pair].
-        self.enters = self.owner[:, None] * table[term].T * np.equal.outer(self.delay_index, delay)
+        self.enters = self.owner[:, None] * table[row].T * np.equal.outer(self.delay_index, delay)
 
     def columns(self, terms: Array) -> Array:
         """What each amplitude adds to each shot, [amplitude, shot, point], from `delays`' terms."""

@@ -48,7 +48,7 @@ def _pairs(shots: tuple[Shot, ...]) -> list[tuple[int, int]]:
         own = shot.signal[0]
         for signal in (own + "0", "00", own + own, "++", "--", "-0", "+0"):
             other = index.get((signal, shot.delay), number)
-            if shot.delay and shot.signal != "00" and other != number:
+            if shot.delay > shots[0].delay and shot.signal != "00" and other != number:
                 pair = (number, other) if shot.prepare == shot.read else (other, number)
                 if pair not in pairs and pair[::-1] not in pairs:
                     pairs.append(pair)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..caveats import Caveat, decode_warnings, encode_warnings
 from ..quantities import format_measured
+from ._budget import budget_lines
 from ._models import PARAMETERS, with_errors
 
 if TYPE_CHECKING:
@@ -30,7 +31,8 @@ class Estimate(_Values):
     `model` has the `parameters` named, such as `gamma_plus` with its error `sigma_plus`; the
     fields of other models are None. `covariance` follows the order of `parameters`. `interval_68`
     and `interval_95` map each parameter to its central credible interval. `gamma_dq_limit` is how
-    large a double-quantum rate could still hide in a two-rate result (95 %). Each warning has a
+    large a double-quantum rate could still hide in a two-rate result (95 %). `budget` lists the
+    statistical error and each systematic shift, as fractions of the result. Each warning has a
     `code` and `numbers`, which `warning_codes` and `warning_numbers` list.
     """
 
@@ -38,6 +40,7 @@ class Estimate(_Values):
     interval_68: dict[str, tuple[float, float]] = field(default_factory=dict)
     interval_95: dict[str, tuple[float, float]] = field(default_factory=dict)
     gamma_dq_limit: float | None = None
+    budget: tuple[dict[str, Any], ...] = field(default=(), repr=False)
     warnings: tuple[Caveat, ...] = ()
     warning_codes: tuple[str, ...] = field(default=(), repr=False)
     warning_numbers: tuple[dict[str, Any], ...] = field(default=(), repr=False, compare=False)
@@ -63,6 +66,7 @@ class Estimate(_Values):
         ]
         if self.gamma_dq_limit is not None and not self.warnings:
             lines.append(self._assumption(self.gamma_dq_limit))
+        lines += budget_lines(self.budget)
         return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
 
     def _assumption(self, limit: float) -> str:

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..caveats import Caveat
+from ..options import AgentOptions
 from ..physics import Array, Batch
+from ._budget import error_budget
 from ._counts import Contrast, contrasts
 from ._cycle import Cycle, Pool
 from ._decays import Decay, decays
@@ -14,35 +16,35 @@ from ._estimate import Estimate
 from ._fit import Fit, Verdict
 from ._history import History
 from ._models import Model, Timed
-from ._posterior import Posterior
+from ._posterior import Box, Posterior
 from ._ratio import RatioLikelihood
-from ._warnings import ALL_OPTICAL, about_check, about_contrast, about_posterior, is_absent
+from ._systematics import Systematics
+from ._warnings import (
+    ALL_OPTICAL,
+    about_cause,
+    about_check,
+    about_contrast,
+    about_posterior,
+    is_absent,
+)
 
 
 class Estimator:
     """Adding a batch costs almost nothing. The posterior and the check are computed on demand."""
 
-    def __init__(
-        self,
-        model: Model,
-        bounds: Array,
-        prior: str,
-        likelihood: str,
-        *,
-        dead_time: float,
-        deshelving: float,
-        delay_offset: float,
-    ) -> None:
-        self.model, self._dead_time = model, dead_time
+    def __init__(self, model: Model, bounds: Array, options: AgentOptions) -> None:
+        self.model, self._options = model, options
         self.history = History()
-        self._ratio = RatioLikelihood() if likelihood == "ratio" else None
-        self._fits = [Fit(model, bounds, prior, self.history, self._ratio)]
-        self._modelled = 0.0 if self._ratio else deshelving + delay_offset
+        self._ratio = RatioLikelihood() if options.likelihood == "ratio" else None
+        self._fits = [Fit(model, bounds, options, self.history, self._ratio)]
+        self._modelled = 0.0 if self._ratio else options.deshelving + options.delay_offset
         if self._modelled:
-            timed = Timed(model, deshelving, delay_offset)
-            self._fits.append(Fit(timed, bounds, prior, self.history))
+            timed = Timed(model, options.deshelving, options.delay_offset)
+            self._fits.append(Fit(timed, bounds, options, self.history))
         self._fit = self._fits[0]
         self._verdict: Verdict | None = None
+        self._uncorrected: Array | None = None
+        self._box: Box | None = None
 
     def add(self, batch: Batch, counts: Array) -> None:
         if self._ratio:
@@ -59,17 +61,23 @@ class Estimator:
     @cached_property
     def posterior(self) -> Posterior:
         """The check takes time in proportion to the run's length, so it is redone only when the
-        run has grown by a quarter, or the new batches moved the result or fit badly."""
+        run has grown by a third, or the new batches moved the result or fit badly."""
         if not self.history:
             return self._fit.posterior(frozenset())
         if (old := self._verdict) is not None:
-            posterior = self._fit.posterior(old.left_out)
+            posterior = self._fit.posterior(old.left_out, start=self._box)
+            self._box = posterior.box
             moved = abs(posterior.mean - old.posterior.mean) > posterior.sigma
             worse = posterior.chi_square > old.posterior.chi_square + 10
-            if len(self.history) < 1.25 * old.batches and not moved.any() and not worse:
+            if len(self.history) < 1.33 * old.batches and not moved.any() and not worse:
                 return self._widened(posterior, old)
         self._fit = self._fit_needed()
         self._verdict = self._fit.judge()
+        if self._options.falling_brightness == "ionisation":
+            self._uncorrected = self._verdict.posterior.mean
+            self._fit = self._fit.corrected(self._verdict.left_out)
+            self._verdict = self._fit.judge()
+        self._box = self._verdict.posterior.box
         return self._widened(self._verdict.posterior, self._verdict)
 
     def review(self) -> None:
@@ -100,10 +108,30 @@ class Estimator:
             covariance=tuple(map(tuple, covariance.tolist())),
             interval_68={name: (float(row[0]), float(row[1])) for name, row in limits.items()},
             interval_95={name: (float(row[2]), float(row[3])) for name, row in limits.items()},
-            gamma_dq_limit=self._verdict.check.gamma_dq_limit if self._verdict else None,
+            gamma_dq_limit=self.systematics.gamma_dq_limit,
+            budget=self._budget(posterior),
             warnings=tuple(self._warnings(posterior)),
             **values,
         )
+
+    @property
+    def systematics(self) -> Systematics:
+        """What the last check found."""
+        return self._verdict.systematics if self._verdict else Systematics()
+
+    @property
+    def unsure_ionisation(self) -> float | None:
+        """The rate that is corrected for, if its error is a sizeable part of the result's."""
+        if not self._fit.ionisation.rate:
+            return None
+        widths = self.posterior.sigma / self.model.scales(self.posterior.mean)
+        unsure = (self._fit.correction_error > 0.3 * widths).any()
+        return self._fit.ionisation.rate if unsure else None
+
+    def _budget(self, posterior: Posterior) -> tuple[dict[str, Any], ...]:
+        if self._verdict is None or not all(c.seen for c in self.contrasts.values()):
+            return ()
+        return error_budget(self.model, posterior, self.systematics, self._uncorrected)
 
     def decays(self) -> list[Decay]:
         terms = self._fit.model.terms(self.posterior.mean[:, None])
@@ -114,9 +142,11 @@ class Estimator:
             return [Caveat("no-data", "no data yet: this is the prior")]
         if found := [*about_contrast(self.contrasts)]:
             return found  # the rest would describe noise
-        check = self._verdict.check
-        found += about_posterior(posterior, self.model, check, self._dead_time, self._modelled)
-        found += about_check(check, self._verdict.left_out, rescaled=not self._ratio)
+        check, named = self._verdict.check, self.systematics.named
+        dead_time = self._options.dead_time
+        found += about_posterior(posterior, self.model, check, dead_time, self._modelled)
+        found += [about_cause(each, self.model, posterior, 0 in self.contrasts) for each in named]
+        found += about_check(check, self._verdict.left_out, named, rescaled=not self._ratio)
         if 0 in self.contrasts:
             found.append(ALL_OPTICAL)
         if self._ratio:
@@ -137,4 +167,9 @@ class Estimator:
 
     def _widened(self, posterior: Posterior, verdict: Verdict) -> Posterior:
         noise = verdict.check.noise
-        return posterior if noise == 1 else self._fit.posterior(verdict.left_out, noise)
+        if noise != 1:
+            posterior = self._fit.posterior(verdict.left_out, noise)
+        if self._fit.correction_error.any():
+            added = self._fit.correction_error * self.model.scales(posterior.mean)
+            posterior = posterior.widened(np.hypot(1, np.minimum(added / posterior.sigma, 3)))
+        return posterior

@@ -1,19 +1,29 @@
 """One model fitted to the batches: its posterior, its check, and which batches to leave out."""
 
+from copy import copy
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
+from ..options import AgentOptions
 from ..physics import Array, Batch
 from ._check import Check, Findings, residuals
 from ._counts import CountsLikelihood, weighted_pools
 from ._cycle import Cycle, Pool
+from ._directions import Counts, Ionisation
+from ._evidence import fit_ionisation
 from ._history import History
-from ._models import Model
-from ._posterior import Posterior, Zoom
+from ._models import Ionising, Model
+from ._posterior import Box, Posterior, Zoom
 from ._ratio import RatioLikelihood
+from ._systematics import Systematics, find_systematics
 
 _FEWEST_TO_JUDGE = 4  # batches; with fewer, nothing says which of them is the bad one
 _MOST_LEFT_OUT = 5
+#: With every parameter wider than this, a search to first order for systematic effects is idle.
+_TOO_WIDE = 0.25
+_GROSS = 300.0  # in chi-square
 
 
 @dataclass(frozen=True)
@@ -24,6 +34,7 @@ class Verdict:
     left_out: frozenset[int]
     posterior: Posterior
     check: Findings
+    systematics: Systematics
 
 
 class _Attempt(NamedTuple):
@@ -39,13 +50,28 @@ class Fit:
         self,
         model: Model,
         bounds: Array,
-        prior: str,
+        options: AgentOptions,
         history: History,
         ratio: RatioLikelihood | None = None,
     ) -> None:
         self.model, self.history, self._ratio = model, history, ratio
         self._counts = CountsLikelihood(model)
-        self._zoom = Zoom(model, bounds, prior)
+        self._bounds, self._options = bounds, options
+        self._zoom = Zoom(model, bounds, options.prior)
+        self._stable, self._table = model, Counts(model)
+        #: What the model has been corrected for, and the error that this adds, over the scales.
+        self.ionisation, self.correction_error = Ionisation(), np.zeros(len(bounds))
+
+    def corrected(self, left_out: frozenset[int]) -> "Fit":
+        """The same batches, fitted with the ionisation that their brightness shows."""
+        rows, mode = self._table.gather(self.history, left_out), self.posterior(left_out).mode
+        if rows.all_optical:
+            return self
+        fit = copy(self)
+        fit.ionisation, _, fit.correction_error = fit_ionisation(rows, self.model, mode)
+        fit.model = Ionising(self.model, fit.ionisation.rate)
+        fit._zoom = Zoom(fit.model, self._bounds, self._options.prior)
+        return fit
 
     def add(self, batch: Batch, counts: Array) -> None:
         self._counts.add(batch, counts)
@@ -60,17 +86,19 @@ class Fit:
                 del pools[cycle]
         return pools
 
-    def posterior(self, left_out: frozenset[int], noise: float = 1.0) -> Posterior:
+    def posterior(
+        self, left_out: frozenset[int], noise: float = 1.0, start: Box | None = None
+    ) -> Posterior:
         if self._ratio:
-            return self._zoom.posterior(self._ratio.evidence())
+            return self._zoom.posterior(self._ratio.evidence(), start)
         evidence = weighted_pools([*self.pools(left_out).values()])
-        return self._zoom.posterior([(pool, weight / noise) for pool, weight in evidence])
+        return self._zoom.posterior([(pool, weight / noise) for pool, weight in evidence], start)
 
     def _checked(self, left_out: frozenset[int]) -> _Attempt:
         posterior, pools = self.posterior(left_out), self.pools(left_out)
         point = posterior.mode
         found = residuals(self.history, self._counts, pools, left_out, self.model, point)
-        check = Check(found, len(point), self.model.rivals(point))
+        check = Check(found, len(point), self._options.false_alarms)
         return _Attempt(left_out, posterior, check)
 
     def judge(self) -> Verdict:
@@ -81,8 +109,22 @@ class Fit:
         while len(attempt.left_out) < allowed and (better := self._without_worst(attempt)):
             attempt = better
         # Batches after a change of rate look like outliers one by one.
-        left_out, posterior, check = whole if attempt.check.changed_at is not None else attempt
-        return Verdict(batches, left_out, posterior, check.findings())
+        verdict = self._verdict(whole if attempt.check.changed_at is not None else attempt)
+        # So does the one batch that shows a systematic effect best, unless it is grossly wrong.
+        slight = whole.check.misfit - attempt.check.misfit < _GROSS
+        if verdict.left_out and slight and verdict.systematics.named:
+            return self._verdict(whole)
+        return verdict
+
+    def _verdict(self, attempt: _Attempt) -> Verdict:
+        left_out, posterior, check = attempt
+        found = Systematics()
+        if min(posterior.sigma / posterior.mean) < _TOO_WIDE:
+            rows = self._table.gather(self.history, left_out)
+            found = find_systematics(
+                rows, self._stable, posterior, self.ionisation, check.noise, self._options
+            )
+        return Verdict(len(self.history), left_out, posterior, check.findings(), found)
 
     def _without_worst(self, attempt: _Attempt) -> _Attempt | None:
         trials = [
@@ -96,4 +138,4 @@ class Fit:
         # The one batch that exposes a wrong model must not be the one to go.
         exposes = attempt.check.rival_gain - trial.check.rival_gain > drop / 2
         condemned = drop > limit * max(1.0, trial.check.scatter)
-        return trial if condemned and not (exposes and attempt.check.rival_warning) else None
+        return trial if condemned and not (exposes and attempt.check.rival is not None) else None

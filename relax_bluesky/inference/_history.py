@@ -20,6 +20,8 @@ class Series:
     #: One row per batch, flattened: its repetitions, then its counts. They are held in four bytes
     #: each, until one comes that is too large or not whole.
     rows: "array[Any]" = field(default_factory=lambda: array("I"))
+    #: The sum of those rows.
+    totals: Any = 0.0
 
     def append(self, number: int, row: list[float]) -> None:
         small = all(value < 2**32 and value == int(value) for value in row)
@@ -27,6 +29,7 @@ class Series:
             self.rows = array("d", self.rows)
         self.rows.extend(map(int, row) if self.rows.typecode == "I" else row)
         self.numbers.append(number)
+        self.totals = self.totals + np.array(row)
 
     def table(self) -> Array:
         """For each batch: its number, its repetitions, then its counts."""

@@ -207,12 +207,37 @@ class Timed(Model):
     def incidence(self, shots: Sequence[Shot]) -> Array:
         return timed_incidence(shots)
 
+    def rates(self, point: Array) -> Array:
+        return self._ideal.rates(point)
+
     def scales(self, point: Array) -> Array:
         return self._ideal.scales(point)
 
     def rivals(self, point: Array) -> list[Rival]:
         rivals = self._ideal.rivals(point)
         return [replace(rival, terms=with_timing(rival.terms, *self._timing)) for rival in rivals]
+
+
+class Ionising(Model):
+    """Another model, for an NV- that is lost in the dark at a known `rate`."""
+
+    def __init__(self, stable: Model, rate: float) -> None:
+        self._stable, self._rate = stable, rate
+        self.declared, self.all_optical = stable.declared, stable.all_optical
+
+    def terms(self, points: Array) -> Terms:
+        return self._fading(self._stable.terms(points))
+
+    def scales(self, point: Array) -> Array:
+        return self._stable.scales(point)
+
+    def rivals(self, point: Array) -> list[Rival]:
+        return [
+            replace(each, terms=self._fading(each.terms)) for each in self._stable.rivals(point)
+        ]
+
+    def _fading(self, terms: Terms) -> Terms:
+        return lambda delays: terms(delays) * np.exp(-self._rate * delays)[:, None]
 
 
 def _family(parent: Any) -> list[type[Model]]:

@@ -1,15 +1,15 @@
-"""The posterior, on a grid that zooms in from the whole prior each time.
+"""The posterior, on a grid that zooms in from the whole prior for every checked result.
 
-Nothing is carried from one update to the next except cached values, so the result depends on the
+Nothing is carried from one to the next except cached values, so the result depends on the
 data alone, and a region that early data ruled out comes back if later data favour it.
 """
 
 from collections import OrderedDict
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, lru_cache
 from math import floor, log2, prod
-from typing import Protocol
+from typing import Any, Protocol
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -48,6 +48,8 @@ class Posterior:
     chi_square: float
     #: False for a ridge too thin for the grid, which was widened to fit.
     resolved: bool
+    #: Where the zoom ended.
+    box: Box
 
     @cached_property
     def points(self) -> Array:
@@ -98,6 +100,11 @@ class Posterior:
             if reached and marginal[cell] > 0.05 * marginal.max()
         ]
 
+    def widened(self, factors: Array) -> "Posterior":
+        """The same, with each axis stretched about the mean by one of the `factors`."""
+        stretched = zip(self.axes, self.mean, factors, strict=True)
+        return replace(self, axes=tuple(mean * (axis / mean) ** f for axis, mean, f in stretched))
+
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Random points, indexed [parameter, draw]."""
         cells = rng.choice(self.probability.size, size, p=self.probability.ravel())
@@ -142,8 +149,11 @@ class Zoom:
         self._model, self._bounds, self._prior = model, bounds, prior
         self._grids: OrderedDict[Box, _Grid] = OrderedDict()
 
-    def posterior(self, evidence: Sequence[tuple[Evidence, float]]) -> Posterior:
-        box: Box = ((0.0, 1.0, _CELLS[len(self._bounds)]),) * len(self._bounds)
+    def posterior(
+        self, evidence: Sequence[tuple[Evidence, float]], start: Box | None = None
+    ) -> Posterior:
+        """Zoom in from the whole prior, or for a quick update from the box at `start`."""
+        box: Box = start or ((0.0, 1.0, _CELLS[len(self._bounds)]),) * len(self._bounds)
         visited = set()
         while True:
             visited.add(box)
@@ -153,6 +163,7 @@ class Zoom:
             if closer in visited or len(visited) > 30:
                 break
             box = closer
+        zoomed = box
         while (coarse := _coarseness(misfit)).max() > _COARSEST:
             finer = tuple(
                 (start, width, 2 * cells if ratio > _COARSEST else cells)
@@ -172,6 +183,7 @@ class Zoom:
             tuple((start <= 0, start + width >= 1 - 1e-12) for start, width, _ in box),
             float(misfit.min()),
             resolved=bool(widening < 2),
+            box=zoomed,
         )
 
     def _grid(self, box: Box) -> _Grid:
@@ -234,7 +246,8 @@ def _coarseness(misfit: Array) -> Array:
     best = [int(index) for index in np.unravel_index(misfit.argmin(), misfit.shape)]
     found = []
     for axis, centre in enumerate(best):
-        line = np.moveaxis(misfit, axis, -1)[tuple(best[:axis] + best[axis + 1 :])]
+        through: list[Any] = [*best[:axis], slice(None), *best[axis + 1 :]]
+        line = misfit[tuple(through)]
         inside = 0 < centre < len(line) - 1
         found.append((line[centre - 1] + line[centre + 1]) / 2 - line[centre] if inside else 0.0)
     return np.sqrt(found)

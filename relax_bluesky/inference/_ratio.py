@@ -42,9 +42,11 @@ def measurements(batch: Batch, counts: Array) -> tuple[list[Measurement], bool]:
     readouts = batch.readouts.astype(float)
     rate, variance = (counts / readouts).tolist(), (np.maximum(counts, 1) / readouts**2).tolist()
     listed = defaultdict(list)
+    shortest = min(shot.delay for shot in batch.shots)
+    shortest *= shortest < 1e-6  # a pulser may lengthen a zero delay by this much
     for index, shot in enumerate(batch.shots):
         if not (shot.prepare and shot.read):
-            listed[shot.prepare + shot.read, shot.delay].append(index)
+            listed[shot.prepare + shot.read, shot.delay - shortest].append(index)
     found, uses = [], [0] * len(counts)
     for (transition, delay), darks in listed.items():
         partners = [(0, delay), (0, 0.0), (transition, 0.0)]

@@ -5,18 +5,41 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from ..caveats import Caveat
+from ._budget import relative_shifts
 from ._check import Findings
 from ._counts import Contrast
 from ._models import PARAMETERS, Model
 from ._posterior import Posterior
+from ._systematics import Cause
 
 #: A contrast below this cannot give a result in a useful time.
 _USELESS_CONTRAST = 0.02
 ALL_OPTICAL = Caveat(
     "all-optical",
     "all-optical: without a pi pulse, a background or a charge state that changes with the delay "
-    "is not cancelled, and goes into T1",
+    "is not cancelled, and goes into T1, as does leaked light",
 )
+_REORDER = "play the shots in the order that compile_batch gives, and lengthen the laser pulse"
+#: For each systematic effect: what was seen, and what to do.
+_CAUSES = {
+    "ionisation": (
+        "the brightness falls with the delay, as if the NV ionised in the dark at {rate}",
+        "if it does, set falling_brightness to ionisation to correct for it; if a background "
+        "fades instead, the result is right, and you may set it to background",
+    ),
+    "optical": (
+        "the brightness does not settle as a spin's does, as if the charge changed in the dark",
+        "measure with a pi pulse, or with less light",
+    ),
+    "leak": (
+        "the spin seems to be pumped in the dark at {rate}, as by laser light that leaks",
+        "improve the modulator's extinction, for example with a second pass or a second modulator",
+    ),
+    "spin memory": ("each shot seems to remember the spin of the one before", _REORDER),
+    "charge memory": ("each shot seems to remember the delays before it", _REORDER),
+}
+#: No spin makes an NV this much brighter or dimmer: only its charge can.
+_LARGEST_CONTRAST = 0.4
 _WHERE = {1: "on the 0 <-> +1 transition", -1: "on the 0 <-> -1 transition", 0: "between delays"}
 
 
@@ -31,6 +54,17 @@ def _is_dark(contrast: Contrast) -> bool:
     return contrast.readouts > 1e6 and contrast.brightness < 1e-5
 
 
+def _not_a_spin(contrast: Contrast) -> str | None:
+    """What to say if an all-optical signal rises, or falls too far, for a spin's decay."""
+    if -4 * contrast.sigma < contrast.value < _LARGEST_CONTRAST + 4 * contrast.sigma:
+        return None
+    return (
+        f"the brightness {'falls' if contrast.value > 0 else 'rises'} by "
+        f"{abs(100 * contrast.value):.1f} % with the delay, which the spin cannot do: the charge "
+        "or a background changes in the dark, and this time is not T1; measure with a pi pulse"
+    )
+
+
 def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[Caveat]:
     if any(map(_is_dark, contrasts.values())):
         yield Caveat(
@@ -39,6 +73,8 @@ def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[Caveat]:
         )
         return
     for transition, contrast in contrasts.items():
+        if not transition and (text := _not_a_spin(contrast)):
+            yield Caveat("charge", text, contrast=contrast.value)
         if not contrast.seen:
             advice = "the microwave frequency, power and pi time" if transition else "the focus"
             yield Caveat(
@@ -85,17 +121,41 @@ def about_posterior(
         )
 
 
-def about_check(check: Findings, left_out: Collection[int], rescaled: bool) -> Iterator[Caveat]:
-    if check.rival_warning:
-        yield check.rival_warning
-    if check.changed_at is not None:
+def about_cause(cause: Cause, model: Model, posterior: Posterior, optical: bool) -> Caveat:
+    """The warning for the effect that explains the counts best."""
+    for rival in model.rivals(posterior.mode):
+        if rival.warning.code == cause.code:
+            return rival.warning
+    shifts = relative_shifts(cause.shifts, model, posterior)
+    amounts = " and ".join(f"{name} {_off_by(shift)}" for name, shift in shifts.items())
+    rate = abs(cause.size) * float(model.rates(posterior.mode).min())
+    seen, advice = _CAUSES["optical" if optical and cause.code == "charge" else cause.name]
+    about = float(f"{rate:.2g}")
+    text = f"{seen.format(rate=f'{about:g}/s')}, which makes {amounts}: {advice}"
+    return Caveat(cause.code, text, shifts=shifts, **({"rate": rate} if "{rate}" in seen else {}))
+
+
+def _off_by(shift: float) -> str:
+    """In words, for a `shift` that is a fraction of the result."""
+    if abs(shift) > 0.7:
+        return f"far too {'high' if shift > 0 else 'low'}"
+    of_truth = shift / (1 - shift)
+    return f"about {abs(100 * of_truth):.0f} % too {'high' if shift > 0 else 'low'}"
+
+
+def about_check(
+    check: Findings, left_out: Collection[int], named: list[Cause], rescaled: bool
+) -> Iterator[Caveat]:
+    # Under a systematic effect, batches at different delays disagree for that reason.
+    explained = any(cause.name in _CAUSES for cause in named)
+    if check.changed_at is not None and not explained:
         yield Caveat(
             "rates-changed",
             "the rates changed during the run, near batch {batch}: the result is "
             "an average; analyse the batches before and after it apart",
             batch=check.changed_at + 1,
         )
-    if check.noise > 1:
+    if check.noise > 1 and not explained:
         yield Caveat(
             "excess-noise",
             f"excess noise: the counts scatter {check.noise**0.5:.2f} times as much as shot noise "

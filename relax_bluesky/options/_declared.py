@@ -92,7 +92,7 @@ class AgentOptions(Options):
         whole(1), None, "A fixed number of cycles in each batch, as in the paper."
     )
     max_shots: int = option(
-        whole(8), 200, "The most shots in one cycle, repeats included.", **_RIGS_OWN
+        whole(8), 504, "The most shots in one cycle, repeats included.", **_RIGS_OWN
     )
     microwaves: str = option(
         choice(*MICROWAVES),
@@ -111,14 +111,25 @@ class AgentOptions(Options):
         strategies=("optimal", "nob", *_CLOUDS),
     )
     stretch: bool = option(FLAG, False, "With single-rate, fit a stretch exponent too.", fit=True)
+    falling_brightness: str = option(
+        choice("unknown", "ionisation", "background"),
+        "unknown",
+        "What dims the NV at long delays, if you know. Ionisation is then corrected for, and a "
+        "background no longer warns.",
+        fit=True,
+    )
+    false_alarms: float = option(
+        FRACTION, "3%", "The share of clean runs that the checks may warn about.", fit=True
+    )
     signals: str = option(
         choice("all", "paper"), "all", "The paper's are 00, +0 and -0.", strategies=("optimal",)
     )
     check: bool = option(
         FLAG,
         True,
-        "Spend 5% more time, on shots that would expose a wrong model.",
-        strategies=("optimal",),
+        "Spend time on shots that would expose a wrong model: 5% for optimal, and up to a third "
+        "once the counts show a sign of one.",
+        strategies=("optimal", "nob", *_CLOUDS),
     )
     protocol: str = option(
         TEXT,

@@ -1,5 +1,6 @@
 """Rate equations, the measurement model, and the shots and batches that probe them."""
 
+from ._order import MOST_SHOTS, VARIANTS, balanced_order, evenly_spread, lengthening, repeated
 from ._rates import Rates
 from ._shots import Batch, Shot
 from ._signals import Readout, photons_per_shot
@@ -8,24 +9,38 @@ from ._terms import (
     Array,
     Terms,
     incidence,
+    integrated,
+    measures_tilt,
     rate_terms,
     t1_terms,
+    tilt_incidence,
     timed_incidence,
+    transfers,
     with_timing,
 )
 
 __all__ = [
+    "MOST_SHOTS",
     "OPTICAL",
+    "VARIANTS",
     "Array",
     "Batch",
     "Rates",
     "Readout",
     "Shot",
     "Terms",
+    "balanced_order",
+    "evenly_spread",
     "incidence",
+    "integrated",
+    "lengthening",
+    "measures_tilt",
     "photons_per_shot",
     "rate_terms",
+    "repeated",
     "t1_terms",
+    "tilt_incidence",
     "timed_incidence",
+    "transfers",
     "with_timing",
 ]

@@ -25,6 +25,10 @@ Terms = Callable[[Array], Array]
 #: The terms, in order. The last, p_00 - 1/3, is the decay that shots without pulses see.
 U_PLUS, U_MINUS, V_PLUS, V_MINUS, V_CROSS, OPTICAL = range(6)
 _AT_ZERO = np.array([-1, -1, 2, 2, 1, 2 / 3])[:, None]
+#: For a pulse on -1, on none and on +1: where it takes the states -1, 0 and +1.
+_SWAPS = np.array([[1, 0, 2], [0, 1, 2], [0, 2, 1]])
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
+_NODES, _WEIGHTS = (_NODES + 1) / 2, _WEIGHTS / 2  # from 0 to 1
 
 
 def incidence(shots: Sequence[Shot]) -> Array:
@@ -39,6 +43,27 @@ def incidence(shots: Sequence[Shot]) -> Array:
         column[V_PLUS], column[V_MINUS] = states == (1, 1), states == (-1, -1)
         column[V_CROSS] = shot.prepare * shot.read == -1
     return table
+
+
+def tilt_incidence(shots: Sequence[Shot]) -> Array:
+    """As `incidence`, for one more amplitude: that of +1 and -1 starting unequally filled.
+
+    A laser that leaves some of the last spin does that, if the shots end more often in one than
+    in the other. A read pulse on j then sees u_j + v_jj - v_+- too.
+    """
+    table = np.zeros((len(_AT_ZERO), len(shots)))
+    reads = np.equal.outer([1, -1], [shot.read for shot in shots])
+    table[[U_PLUS, U_MINUS]] = table[[V_PLUS, V_MINUS]] = reads
+    table[V_CROSS] = -reads.sum(axis=0)
+    return table
+
+
+def measures_tilt(shots: Sequence[Shot]) -> bool:
+    """Whether a cycle cannot even out +1 and -1, and has the shots to measure that instead."""
+    signals = {shot.signal for shot in shots}
+    shortest = min(shot.delay for shot in shots)
+    lone_read = any(shot.read and not shot.prepare and shot.delay > shortest for shot in shots)
+    return lone_read and any(signals == {"00", s + "0", "0" + s, s + s} for s in "+-")
 
 
 def with_timing(terms: Terms, deshelving: float, delay_offset: float) -> Terms:
@@ -63,6 +88,25 @@ def timed_incidence(shots: Sequence[Shot]) -> Array:
     reads = np.equal.outer([1, -1], [shot.read for shot in shots])
     table[:2] -= reads
     return np.concatenate([table, reads])
+
+
+def integrated(terms: Terms, delays: Array) -> Array:
+    """The integral of each term from zero to each delay, for terms at one set of rates."""
+    # Gauss-Legendre in the cube root of time, which resolves a fast decay beside a slow one.
+    values = terms(np.outer(delays, _NODES**3).ravel())
+    return values.reshape(-1, len(delays), len(_NODES)) @ (3 * _NODES**2 * _WEIGHTS) * delays
+
+
+def transfers(terms: Array, prepare: Array, read: Array) -> Array:
+    """For perfect pulses: the chance that each shot takes state i to state j.
+
+    `terms` is indexed [term, shot], and the result [shot, i + 1, j + 1].
+    """
+    u = np.stack([terms[U_MINUS], 0 * terms[0], terms[U_PLUS]], axis=1)
+    p = u[:, :, None] + u[:, None, :] + (terms[OPTICAL] + 1 / 3)[:, None, None]
+    p[:, [0, 2, 0, 2], [0, 2, 2, 0]] += terms[[V_MINUS, V_PLUS, V_CROSS, V_CROSS]].T
+    shots = np.arange(len(p))[:, None, None]
+    return p[shots, _SWAPS[prepare + 1][:, :, None], _SWAPS[read + 1][:, None, :]]
 
 
 def rate_terms(plus: Array, minus: Array, dq: Array | float = 0.0) -> Terms:

@@ -124,11 +124,18 @@ class _Series:
     def __init__(self, measurement: Measurement) -> None:
         self._measurement = measurement
         self._settings = measurement.agent.settings
+        measurement.agent = self._segment(1, self._settings["guess"])
         self._detector = ChangeDetector()
         self._histories = [measurement.agent.history]
         self.rows: list[dict[str, Any]] = []
         self.changes: list[dict[str, Any]] = []
         self._segments, self._changes = Stream(tables.SEGMENTS), Stream(tables.CHANGES)
+
+    def _segment(self, number: int, guess: dict[str, float] | None) -> _Segment:
+        """An agent for one segment. All of them together add a quarter to the false alarms."""
+        share = (number**-0.5 - (number + 1) ** -0.5) / 4
+        changes = {"guess": guess, "false_alarms": share * self._settings["false_alarms"]}
+        return _Segment(**applicable(self._settings | changes, self._settings["strategy"]))
 
     def follow(self, end: float, longest: float, hook: Hook) -> Plan[str]:
         """Measure segments of at most `longest` until `end`, with `hook` between batches."""
@@ -146,8 +153,7 @@ class _Series:
             if last:
                 return "max_time"
             guess = guess_from(documents.encode_estimate(estimate)) or agent.settings["guess"]
-            settings = applicable(self._settings | {"guess": guess}, self._settings["strategy"])
-            measurement.agent = following = _Segment(**settings)
+            measurement.agent = following = self._segment(len(self._histories) + 1, guess)
             following.overhead, following.usual = agent.overhead, _misfits(estimate)
             measurement.labels["segment"] += 1
             self._histories.append(measurement.agent.history)

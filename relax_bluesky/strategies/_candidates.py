@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..inference import Model
-from ..physics import OPTICAL, Array, Shot, incidence
+from ..physics import OPTICAL, Array, Shot, incidence, integrated, tilt_incidence, transfers
 from ._strategy import drivable
 
 #: Typical amplitudes over K, for a pulse error of 5 %. The best design barely depends on them.
@@ -32,6 +32,8 @@ class Candidates:
     #: The columns are the model's parameters, then the amplitudes, and last the rival.
     gradients: Array
     baselines: Array  # [baseline, shot]: 1 where the shot has that baseline
+    #: By how much more the shot leaves the spin in +1 than in -1.
+    tilts: Array
     parameters: int
 
     def fisher_information(self, per_second: Array) -> tuple[Array, Array]:
@@ -56,6 +58,8 @@ class Problem:
     turns: Sequence[Sequence[int]]
     shot_overhead: float
     amplitudes: tuple[float, ...] = TYPICAL_AMPLITUDES
+    #: The codes of two explanations to tell apart, in place of the model and its first rival.
+    doubt: tuple[str, ...] = ()
 
     def useful_delays(self, limits: tuple[float, float], spacing: float) -> Array:
         """Delays a factor `spacing` apart, over all that could be best within `limits`."""
@@ -77,10 +81,19 @@ class Problem:
         turn, signal = np.repeat(playable, len(delays), axis=0).T
         delay = np.tile(np.arange(len(delays)), len(playable))
 
-        enters = incidence([Shot.of(name, 0.0) for name in self.signals])[:, signal]
+        kinds = [Shot.of(name, 0.0) for name in self.signals]
+        enters = incidence(kinds)[:, signal]
+        prepare, read = np.array([(kind.prepare, kind.read) for kind in kinds])[signal].T
+        terms, slopes = self.model.slopes(self.point, delays)
+        ends = transfers(terms[:, delay], prepare, read)[:, 1]
         all_optical = not enters.any()
         enters[OPTICAL] = all_optical
         baseline = np.zeros_like(delay) if all_optical else turn * len(delays) + delay
+        gradients = self._gradients(terms, slopes, enters, read, delays, delay)
+        if len(self.turns) > 1 and "0+" in self.signals:
+            tilt = (tilt_incidence(kinds)[:, signal] * terms[:, delay]).sum(axis=0)
+            each_turn = tilt[:, None] * np.equal.outer(turn, range(len(self.turns)))
+            gradients = np.c_[gradients[:, :-1], each_turn, gradients[:, -1]]
         # However quick the rig, a zero-delay shot is not worth repeating without limit.
         overhead = max(self.shot_overhead, 1e-3 * delays[1])
         return Candidates(
@@ -88,17 +101,29 @@ class Problem:
             delays=delays[delay],
             turns=turn,
             seconds=delays[delay] + overhead,
-            gradients=self._gradients(enters, delays, delay),
+            gradients=gradients,
             baselines=np.equal.outer(np.arange(baseline.max() + 1), baseline).astype(float),
+            tilts=ends[:, 2] - ends[:, 0],
             parameters=len(self.point),
         )
 
-    def _gradients(self, enters: Array, delays: Array, delay: Array) -> Array:
+    def _gradients(
+        self, terms: Array, slopes: Array, enters: Array, read: Array, delays: Array, delay: Array
+    ) -> Array:
         """For shots at `delays[delay]`, into which each term `enters` so many times."""
-        terms, slopes = self.model.slopes(self.point, delays)
         rivals = self.model.rivals(self.point)
         to_rival = rivals[0].terms(delays) - terms[..., None] if rivals else 0 * slopes[..., :1]
         changes = np.concatenate([slopes, to_rival], axis=-1)[:, delay]
         by_rate = np.einsum("k,ks,ksp->sp", self.amplitudes, enters, changes)
+        slowest = self.model.rates(self.point).min()
+        if self.doubt:
+            # Ionisation and leaked light both make every difference fade.
+            signal = 1.0 if enters[OPTICAL].all() else self.amplitudes @ (enters * terms[:, delay])
+            fades = "" in self.doubt or "light-leak" not in self.doubt
+            by_rate[:, -1] = -slowest * delays[delay] * signal * fades
+        if "light-leak" in self.doubt:
+            # Only leaked light also polarises the spin again, which a read pulse shows.
+            areas = integrated(self.model.terms(self.point[:, None]), delays)[:2, delay]
+            by_rate[:, -1] += slowest * (np.equal.outer([1, -1], read) * areas).sum(axis=0)
         by_amplitude = (enters * terms[:, delay])[enters.any(axis=1)].T
         return np.concatenate([by_rate[:, :-1], by_amplitude, by_rate[:, -1:]], axis=1)

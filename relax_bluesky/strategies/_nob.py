@@ -6,7 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..inference import TwoRate
-from ..physics import Array
+from ..physics import Array, Shot
 from ..settings import Settings
 from ._protocol import FourSignals, parse_protocol, playable
 from ._strategy import Cycle, Knowledge, Strategy
@@ -34,6 +34,22 @@ class TwoDelays(Strategy):
     def cycles(self, delays: Sequence[float]) -> list[Cycle]:
         shots = [m.shots(float(delay)) for m, delay in zip(self.protocol, delays, strict=True)]
         return [sum((shots[index] for index in turn), ()) for turn in self._turns]
+
+    def _check_shots(self, known: Knowledge, usual: Cycle) -> Cycle:
+        """Two measurements cannot tell leaked light from a background, if the brightness rises.
+
+        Relaxation and background give the same signal whether the pulse comes before the delay or
+        after it. A leak does not.
+        """
+        found = known.estimator.systematics
+        in_doubt = found.named and found.doubt[:1] == ("light-leak",)
+        if not (self.settings.check and in_doubt and len(known.estimator.history) % 3 == 0):
+            return super()._check_shots(known, usual)
+        rates = dict(zip((1, -1), self.settings.decay.rates(known.mean), strict=True))
+        driven = {state for shot in usual for state in (shot.prepare, shot.read)} - {0}
+        state = min(driven, key=rates.__getitem__)
+        delay = min(float(f"{0.8 / rates[state]:.1g}"), self.settings.delay_range[1])
+        return (Shot(state, 0, delay), Shot(0, state, delay), Shot(0, 0, 0.0), Shot(state, 0, 0.0))
 
     def fixed_time(self, known: Knowledge) -> float:
         """T / R = 2 (delay_+ + delay_-) + this.

@@ -1,5 +1,7 @@
 """The default strategy: the drift-proof cycle that reaches the goal in the least lab time."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..options import MICROWAVES
@@ -10,12 +12,26 @@ from ._design import best_design, improving_designs, judge_cycles
 from ._rounding import main_delays, whole_repeats
 from ._strategy import Cycle, Knowledge, Strategy
 
-#: How much longer a run may take for the model check. With whole repeats, it comes to about 5 %.
-_CHECK_PRICE = 1.03
+
+class _Effort(NamedTuple):
+    """How much a design gives to the check."""
+
+    #: How much longer the run may take. Whole repeats add about 2 %.
+    price: float
+    #: The check's weight in the design, from which it is lowered until the price is met.
+    weight: float
+    #: The rival's chi-square that is enough.
+    enough: float
+
+
 #: At 7 % combined width, this shows a double-quantum rate of half the slower rate at 3.5 sigma.
-_ENOUGH_CHI_SQUARE = 0.06
-#: The weight of the check in the design, from which it is lowered until the price is met.
-_CHECK_WEIGHT = 0.12
+_USUAL = _Effort(1.03, 0.12, 0.06)
+_IN_DOUBT = _Effort(1.3, 0.6, np.inf)
+#: With rates this far apart, the +1 <-> -1 rate can hardly be seen, and a leak only with effort.
+_UNEQUAL, _FOR_A_LEAK = 15.0, _Effort(1.08, 0.25, np.inf)
+#: A laser that leaves some of the last spin starts +1 and -1 unequally filled, unless the cycle
+#: ends as often in one as in the other. That would bias the shots with a read pulse.
+_TILT_PRICE = 25.0
 #: The ratio of neighbouring delays while an all-optical run searches for its decay.
 _SEARCH_STEP = 4.0
 
@@ -31,7 +47,8 @@ class Optimal(Strategy):
     def aim(self, known: Knowledge) -> Array:
         if self._searching(known):
             return np.array([1.0, known.elapsed + 1e-9, *np.ones(2 * len(known.mean) - 1)])
-        stage = 3.0 if known.located else 2.0
+        doubt = self._doubt(known)
+        stage = 2.0 ** (1 + known.located + 2 * len(set(doubt) - {""}) + 4 * ("charge" in doubt))
         scales = self.settings.decay.scales(known.mean)
         # The weights must move by a large factor before the design changes much.
         return np.array([stage, *scales, *self._weights(known) ** 0.15])
@@ -40,53 +57,85 @@ class Optimal(Strategy):
         if self._searching(known):
             return [self._search_cycle(known)]
         settings, weights = self.settings, self._weights(known)
+        doubt, signals = self._doubt(known), self._signals
+        in_doubt, doubt = bool(doubt), doubt or self._usual_doubt(known)
+        # A lone read pulse shows leaked light; and the tilt, which one transition cannot even out.
+        needs_reads = "light-leak" in doubt or (len(self._turns) > 1 and "++" in signals)
+        if needs_reads and settings.signals == "all":
+            signals += ("0+", "0-")
         problem = Problem(
-            settings.decay, known.mean, self._signals, self._turns, settings.shot_overhead
+            settings.decay, known.mean, signals, self._turns, settings.shot_overhead, doubt=doubt
         )
-        check = settings.check and known.located and bool(settings.decay.rivals(known.mean))
-        shots, per_second = self._solve(problem, weights, check, 16 if known.located else 10)
+        has_rival = bool(doubt or settings.decay.rivals(known.mean))
+        check = settings.check and known.located and has_rival
+        effort = _IN_DOUBT if in_doubt else _FOR_A_LEAK if "light-leak" in doubt else _USUAL
+        shots, per_second = self._solve(
+            problem, weights, effort if check else None, 16 if known.located else 10
+        )
         repeats = self._best_repeats(shots, per_second, weights, check)
-        cycles = [self._cycle(shots, repeats, turn) for turn in range(len(self._turns))]
+        cycles = [self._cycle(signals, shots, repeats, turn) for turn in range(len(self._turns))]
         return [cycle for cycle in cycles if cycle]
 
     def _solve(
-        self, problem: Problem, weights: Array, check: bool, steps: int
+        self, problem: Problem, weights: Array, effort: _Effort | None, steps: int
     ) -> tuple[Candidates, Array]:
         """Optimise over many delays, gather them into a few, and optimise over those."""
         many = problem.candidates(problem.useful_delays(self._limits, 1.6))
         most_delays = len(weights) + (2 if self._all_optical else 1)
         fastest = best_design(many, weights, steps)
-        if not check:
+        if effort is None:
             few = problem.candidates(main_delays(many, fastest.per_second, most_delays))
             return few, best_design(few, weights, steps + 3).per_second
-        checking = best_design(many, weights, steps, _CHECK_WEIGHT)
+        price, weight, enough = effort
+        checking = best_design(many, weights, steps, weight)
         few = problem.candidates(main_delays(many, checking.per_second, most_delays))
-        falling = _CHECK_WEIGHT * 0.88 ** np.maximum(np.arange(48) - 9, 0)
+        falling = weight * 0.88 ** np.maximum(np.arange(48) - 9, 0)
         for step, design in enumerate(improving_designs(few, weights, falling.tolist())):
-            affordable = design.cost < _CHECK_PRICE * fastest.cost
-            if step > 12 and affordable and design.rival_chi_square < _ENOUGH_CHI_SQUARE:
+            affordable = design.cost < price * fastest.cost
+            if step > 12 and affordable and design.rival_chi_square < enough:
                 break
         return few, design.per_second
+
+    def _doubt(self, known: Knowledge) -> tuple[str, ...]:
+        """The codes of two explanations that the counts leave open, and that shots could settle."""
+        doubt = known.estimator.systematics.doubt
+        can_settle = {"charge", "light-leak"} & set(doubt) and not self._all_optical
+        return doubt if self.settings.check and known.located and can_settle else ()
+
+    def _usual_doubt(self, known: Knowledge) -> tuple[str, ...]:
+        """What to check for without a reason, if not for the model's first rival."""
+        if not (self.settings.check and known.located):
+            return ()
+        if self._all_optical:  # nothing cancels a change in charge
+            return ("charge", "")
+        rates = self.settings.decay.rates(known.mean)
+        return ("light-leak", "") if rates.max() > _UNEQUAL * rates.min() else ()
 
     def _best_repeats(
         self, shots: Candidates, per_second: Array, weights: Array, check: bool
     ) -> Array:
-        """The rounding that costs least, with a slight preference for short cycles."""
+        """The rounding that costs least, with a preference for those that balance best."""
         settings = self.settings
         if settings.repetitions:  # then the cycle's length sets the batch's, so keep it short
             cycles = whole_repeats(shots, per_second, min(settings.max_shots, 24), np.inf)
         else:
             cycles = whole_repeats(shots, per_second, settings.max_shots, settings.max_batch_time)
         cost, chi_square = judge_cycles(shots, cycles, weights)
-        penalty = np.log(cost) + 0.004 * np.log(cycles.sum(axis=1))
+        references = cycles[:, shots.delays == 0]
+        slots = np.maximum(np.gcd.reduce(references, axis=1), 1)
+        penalty = np.log(cost) - 0.02 * np.log(slots)
+        if self._turns == ((1, -1),) and settings.signals == "all":
+            penalty += _TILT_PRICE * (cycles @ shots.tilts / cycles.sum(axis=1)) ** 2
         if check:
-            penalty -= 0.05 * np.log(chi_square.clip(1e-9, _ENOUGH_CHI_SQUARE))
+            penalty -= 0.05 * np.log(chi_square.clip(1e-9, _USUAL.enough))
         return cycles[penalty.argmin()]
 
-    def _cycle(self, shots: Candidates, repeats: Array, turn: int) -> Cycle:
+    def _cycle(
+        self, signals: tuple[str, ...], shots: Candidates, repeats: Array, turn: int
+    ) -> Cycle:
         """The shots of one turn, longest delay first."""
         return tuple(
-            Shot.of(self._signals[shots.signals[i]], self._rounded(shots.delays[i]), repeats[i])
+            Shot.of(signals[shots.signals[i]], self._rounded(shots.delays[i]), repeats[i])
             for i in np.lexsort((shots.signals, -shots.delays))
             if repeats[i] and shots.turns[i] == turn
         )

@@ -5,7 +5,10 @@ import numpy as np
 from ..physics import Array
 from ._candidates import Candidates
 
-_SIZES = np.array([8, 12, 16, 24, 32, 48, 64, 96, 128, 160, 190])
+#: How many rounds a balanced cycle may have: each delay's signals are mixed in so many parts.
+_ROUNDS = (4, 6, 8, 12)
+#: A delay with fewer slots cannot have the same past as the others.
+_LEAST_SLOTS = 2
 #: A shot is dropped if it is this much rarer than the commonest at its delay. Each is tried.
 _RARE = (0.02, 0.15)
 
@@ -37,19 +40,66 @@ def main_delays(shots: Candidates, per_second: Array, most: int) -> Array:
 
 
 def whole_repeats(shots: Candidates, per_second: Array, most_shots: int, longest: float) -> Array:
-    """Cycles that approximate a design within both limits, as repeats indexed [cycle, shot]."""
-    cycles = []
+    """Cycles that approximate a design within both limits, as repeats indexed [cycle, shot].
+
+    Each shot's repeats are its delay's slots times its parts of the rounds, so that the cycle can
+    be played in a balanced order. If none of those fits, each shot is played once.
+    """
+    _, group = np.unique(shots.delays + 1j * shots.turns, return_inverse=True)
+    balanced, plain = [], []
     for rare in _RARE:
         kept = _worth_playing(shots, per_second, rare)
         while kept.sum() > most_shots:
             time_shares = np.where(kept & (shots.delays > 0), per_second * shots.seconds, np.inf)
             kept[time_shares.argmin()] = False
             kept &= _worth_playing(shots, per_second * kept, rare)
-        wanted = np.minimum(_SIZES, most_shots)[:, None] * per_second / per_second[kept].sum()
-        repeats = kept * np.maximum(np.round(wanted), 1)
-        fits = (repeats.sum(axis=1) <= most_shots) & (repeats @ shots.seconds <= longest)
-        cycles += [kept, *repeats[fits]]
-    return np.array(cycles, dtype=int)
+        plain.append(kept)
+        wanted = per_second * kept
+        members = [np.flatnonzero(kept & (group == each)) for each in np.unique(group[kept])]
+        totals = [float(wanted[rows].sum()) for rows in members]
+        size = min(most_shots, 0.7 * longest * wanted.sum() / (wanted @ shots.seconds))
+        for rounds in _ROUNDS:
+            slots = int(size / rounds)
+            if rounds < max(map(len, members)) or slots < len(members):
+                continue
+            repeats = np.zeros(len(kept), dtype=int)
+            least = _LEAST_SLOTS if slots >= 10 * len(members) else 1
+            for rows, count in zip(members, _apportioned(totals, slots, least), strict=True):
+                repeats[rows] = count * np.array(_apportioned(wanted[rows].tolist(), rounds, 1))
+            if repeats @ shots.seconds <= longest:
+                balanced += [repeats, *_less_tilted(shots, repeats, members[0], rounds)]
+    return np.array(balanced or plain, dtype=int)
+
+
+def _less_tilted(shots: Candidates, repeats: Array, references: Array, rounds: int) -> list[Array]:
+    """Cycles with a part or two of the zero-delay shots given to one that evens out +1 and -1."""
+    part, tilt = repeats[references].sum() // rounds, repeats @ shots.tilts
+    taker = references[(shots.tilts[references] * tilt).argmin()]
+    if shots.tilts[taker] * tilt >= 0 or abs(tilt) < 0.4 * part:
+        return []
+    cycles = []
+    for giver in references[(repeats[references] > part) & (references != taker)]:
+        moved = repeats.copy()
+        moved[[giver, taker]] += -part, part
+        cycles.append(moved)
+    # Only the first is taken further, to keep their number small.
+    further = cycles and abs(cycles[0] @ shots.tilts) < abs(tilt)
+    return cycles + (_less_tilted(shots, cycles[0], references, rounds) if further else [])
+
+
+def _apportioned(wanted: list[float], total: int, least: int) -> list[int]:
+    """Whole numbers of at least `least`, near the proportions `wanted`, that sum to `total`."""
+    ideal = [each * total / sum(wanted) for each in wanted]
+    whole = [max(round(each), least) for each in ideal]
+    while excess := sum(whole) - total:
+        step = -1 if excess > 0 else 1
+        # A variance goes as ideal^2 / whole.
+        gains = [
+            step * x**2 / (n * (n + step)) if n + step >= least else -np.inf
+            for x, n in zip(ideal, whole, strict=True)
+        ]
+        whole[gains.index(max(gains))] += step
+    return whole
 
 
 def _worth_playing(shots: Candidates, per_second: Array, rare: float) -> Array:

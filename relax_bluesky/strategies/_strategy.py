@@ -9,7 +9,7 @@ from math import sqrt
 import numpy as np
 
 from ..inference import Estimator
-from ..physics import Array, Batch, Shot
+from ..physics import MOST_SHOTS, VARIANTS, Array, Batch, Shot, lengthening, repeated
 from ..settings import Settings
 
 Cycle = tuple[Shot, ...]
@@ -20,6 +20,8 @@ _TYPICAL_POWER = 5e-4
 _ENOUGH_POWER = 20.0
 #: Delays are chosen afresh once a rate has moved by this much, which costs about 1 % in time.
 _RETHINK = 0.15
+#: Repetitions that no lengthening leaves much of over.
+_DIVISIBLE = 10**9 + 7
 
 
 @dataclass(frozen=True)
@@ -108,6 +110,7 @@ class Strategy(ABC):
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
         self._cycles: list[Cycle] = []
+        self._durations: list[float] = []
         self._designed_for = np.ones(1)
         self._designed_at = 0.0
         self._turn = 0
@@ -132,31 +135,61 @@ class Strategy(ABC):
         if not self._cycles or (
             (batches - self._turn) % len(self._cycles) == 0 and self._outdated(known)
         ):
-            self._cycles = list(self.design(known))
+            self._cycles = self._lengthened(self.design(known))
+            self._durations = [self._duration(cycle) for cycle in self._cycles]
             self._designed_for, self._turn = self.aim(known), batches
             self._designed_at = self._played(known)
         cycle = self._cycles[(batches - self._turn) % len(self._cycles)]
-        return Batch(cycle, self.settings.repetitions or self._repetitions(known))
+        batch = Batch(cycle, self.settings.repetitions or self._repetitions(known))
+        can_check = self.settings.likelihood == "counts" and known.located
+        if can_check and (shots := self._check_shots(known, cycle)):
+            seconds = batch.duration(self.settings.shot_overhead)
+            repetitions = seconds / self._duration(shots)
+            return Batch(shots, max(int(repetitions), 1))
+        return batch
+
+    def _lengthened(self, cycles: Sequence[Cycle]) -> list[Cycle]:
+        """As long as `compile_batch` would make them, so that it plays what was suggested."""
+        if self.settings.repetitions:
+            return list(cycles)
+        longest = max(map(self._duration, cycles))
+        room = max(int(self.settings.max_batch_time / longest / 4), 1)
+        shots = max(sum(shot.repeats for shot in cycle) for cycle in cycles)
+        most = min(self.settings.max_shots, MOST_SHOTS, room * shots)
+        factor = min(lengthening(Batch(cycle, _DIVISIBLE), most) for cycle in cycles)
+        return [repeated(cycle, factor) for cycle in cycles]
+
+    def _check_shots(self, known: Knowledge, usual: Cycle) -> Cycle:
+        """Shots to play in place of the `usual` ones, now and then, for a systematic effect.
+
+        Correcting for ionisation needs to know how much light is left once the NV has ionised.
+        """
+        rate = known.estimator.unsure_ionisation
+        if not rate or len(known.estimator.history) % 5:
+            return ()
+        delay = min(float(f"{2 / rate:.1g}"), self.settings.delay_range[1])
+        references = sorted({shot.signal for shot in usual if not shot.delay})
+        return (Shot(0, 0, delay), *(Shot.of(signal, 0.0) for signal in references))
 
     def _outdated(self, known: Knowledge) -> bool:
         """The counts likelihood pools batches that share a cycle, so it pays to keep one."""
         if self.settings.likelihood == "ratio":
             return True
-        repetitions = (self._played(known) - self._designed_at) / sum(self._durations())
+        repetitions = (self._played(known) - self._designed_at) / sum(self._durations)
         references = min(map(_references, self._cycles))
         if repetitions * references * known.power / 2 < 0.9 * _ENOUGH_POWER:
             return False
         return bool(np.abs(np.log(self.aim(known) / self._designed_for)).max() > _RETHINK)
 
+    def _duration(self, cycle: Cycle) -> float:
+        return Batch(cycle, 1).duration(self.settings.shot_overhead)
+
     def _played(self, known: Knowledge) -> float:
         return known.estimator.history.duration(self.settings.shot_overhead)
 
-    def _durations(self) -> list[float]:
-        return [Batch(cycle, 1).duration(self.settings.shot_overhead) for cycle in self._cycles]
-
     def _repetitions(self, known: Knowledge) -> int:
         """Long batches waste less on overhead; short ones adapt sooner and overshoot less."""
-        durations = self._durations()
+        durations = self._durations
         overhead, elapsed = known.overhead * len(durations), known.elapsed
         # Overshoot by half a batch and overhead per batch together are least at this length.
         seconds = max(sqrt(2 * overhead * elapsed), 0.05 * elapsed, overhead)
@@ -169,8 +202,11 @@ class Strategy(ABC):
             seconds = max(min(0.5 * known.time_left, 0.6 * elapsed), 0.5 * seconds)
         if self.settings.likelihood == "ratio":  # keep its bias to that of the paper's R = 1e6
             seconds = max(seconds, sum(durations) * 500 / known.power)
-        longest = self.settings.max_batch_time / max(durations)
-        return max(1, int(min(seconds / sum(durations), longest)))
+        most = int(self.settings.max_batch_time / max(durations))
+        # The order of the shots follows the repetitions, and should differ from batch to batch.
+        turns = len(known.estimator.history) // len(durations)
+        most -= turns % min(VARIANTS, most // 4 + 1)
+        return max(1, min(int(seconds / sum(durations)), most))
 
 
 def _references(cycle: Cycle) -> float:

@@ -34,8 +34,9 @@ def test_a_double_quantum_rate_names_three_rate(rates):
 
 def test_the_result_says_how_large_a_double_quantum_rate_could_hide():
     checked, blind = Agent(precision="5%"), Agent("nob", precision="10%")
-    for agent in (checked, blind):
-        run(agent, 3e4, 1e4, f0=0.1)
+    run(blind, 3e4, 1e4, f0=0.1)
+    while not checked.done:  # without noise, which would move the limit by a third
+        checked.ingest(checked.suggest(), expected(checked.suggest(), 3e4, 1e4, f0=0.1))
     assert checked.review().gamma_dq_limit < 5e3
     assert "cannot see a +1 <-> -1 rate" in str(blind.review())
 

@@ -36,7 +36,7 @@ def test_the_agent_takes_and_documents_what_is_declared():
         {"protocol": "garbage"},
         {"delays": ["1us", "1ms"]},
         {"particles": 500},
-        {"strategy": "nob", "check": False},
+        {"strategy": "nap", "check": False},
         {"strategy": "nob", "signals": "paper"},
         {"strategy": "nap", "guess": {"gamma_plus": "3/ms"}},
     ],

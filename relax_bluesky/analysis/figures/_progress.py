@@ -76,9 +76,10 @@ def _delays(axes: Axes, record: Record, times: np.ndarray) -> None:
         if previous == (column, batch.shots):
             continue
         previous = column, batch.shots
+        reference = min(shot.delay for shot in batch.shots)
         for shot in batch.shots:
             states = {shot.prepare, shot.read}
-            if shot.delay > 0:
+            if shot.delay > reference:
                 cell = (column, round(25 * np.log(shot.delay)))
                 marks[(1 in states) + 2 * (-1 in states)][cell] = (time, shot.delay)
     if not marks:

@@ -48,7 +48,7 @@ def plot_sequence(batch: Batch, rig: "Rig | None" = None) -> Figure:
         left_out = f" (the first {len(places)} of {len(first)} kinds)" * (len(first) > len(places))
         figure.suptitle(
             f"A cycle of {len(sequence.order)} shots{left_out} lasts "
-            f"{_time(sequence.period / 1e9)}, and is played {batch.repetitions:,} times"
+            f"{_time(sequence.period / 1e9)}, and is played {sequence.batch.repetitions:,} times"
         )
         gate = np.diff(sequence.pulses["gate"][0])[0] / 1e9
         pulses = " and ".join(dict.fromkeys(map(_time, sequence.pi_times.values())))

@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError
-from ...inference import PARAMETERS
+from ...inference import PARAMETERS, Estimate, budget_cells
 from ...quantities import format_measured, format_time
 from .._analysis import Analysis
 from ._decays import draw_curve, draw_decays
@@ -41,7 +41,8 @@ def draw_analysis(figure: Figure, analysis: Analysis) -> None:
     else:
         note(figure.subplots(), "no batches yet")
     width = int(figure.get_figwidth() * 18.5)
-    lines = [_caption(analysis), *(f"Warning: {text}" for text in analysis.estimate.warnings[:5])]
+    lines = [_caption(analysis), *_budget(analysis.estimate)]
+    lines += [f"Warning: {text}" for text in analysis.estimate.warnings[:5]]
     text = "\n".join(textwrap.fill(line, width, max_lines=3) for line in lines)
     figure.supxlabel(text, x=0.01, ha="left", fontsize=6.5, color="0.25", parse_math=False)
 
@@ -77,6 +78,11 @@ def _headline(analysis: Analysis) -> str:
     for plain, nice in typeset.items():
         text = text.replace(plain, nice)
     return text
+
+
+def _budget(estimate: Estimate) -> list[str]:
+    lines = [f"{cause} {', '.join(cells)}" for cause, *cells in map(budget_cells, estimate.budget)]
+    return [f"Error budget of {', '.join(estimate.parameters)}: {';  '.join(lines)}"] * bool(lines)
 
 
 def _caption(analysis: Analysis) -> str:

@@ -1,0 +1,66 @@
+"""The error budget: the statistical error, then each systematic shift, measured or bounded."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from ..physics import Array
+from ._models import Model
+from ._posterior import Posterior
+from ._systematics import Systematics
+
+_BOUNDED = ("double-quantum", "charge", "light-leak")
+_HEADINGS = {"double-quantum": "+1 <-> -1 rate", "light-leak": "leaked light"}
+
+
+def relative_shifts(shifts: Array, model: Model, posterior: Posterior) -> dict[str, float]:
+    """By parameter, as fractions of the result, for `shifts` in units of the scales."""
+    fractions = shifts * model.scales(posterior.mode) / posterior.mean
+    return dict(zip(model.parameters, fractions.tolist(), strict=True))
+
+
+def error_budget(
+    model: Model, posterior: Posterior, found: Systematics, uncorrected: Array | None
+) -> tuple[dict[str, Any], ...]:
+    """Each line has a `cause`, a `kind`, and `shifts` by parameter.
+
+    The kind is "sigma", "measured" (still in the result), "bound" (at 95 %), or "corrected" (taken
+    out of the result, whose mean was `uncorrected`).
+    """
+    scales = model.scales(posterior.mode)
+    lines = [("statistical", "sigma", posterior.sigma / scales)]
+    if uncorrected is not None:
+        lines.append(("charge", "corrected", (uncorrected - posterior.mean) / scales))
+    # One cause's evidence would pass for another's, so only the best explanation is measured.
+    best = next(iter(found.named or [c for c in found.causes if c.lead > 0]), None)
+    if best:
+        lines.append((best.code, "measured", best.shifts))
+    if not found.named:
+        others = {cause.code: cause for cause in found.causes if cause is not best}
+        lines += [(code, "bound", others[code].bounds) for code in _BOUNDED if code in others]
+    return tuple(
+        {"cause": cause, "kind": kind, "shifts": relative_shifts(shifts, model, posterior)}
+        for cause, kind, shifts in lines
+    )
+
+
+def budget_cells(line: Mapping[str, Any]) -> list[str]:
+    """A line of the budget in words: its cause, and then its shift of each parameter."""
+    heading = _HEADINGS.get(line["cause"], line["cause"])
+    if line["kind"] == "corrected":
+        heading += ", taken out"
+    return [heading, *(_percent(shift, line["kind"]) for shift in line["shifts"].values())]
+
+
+def _percent(shift: float, kind: str) -> str:
+    if kind == "bound":
+        return f"< {100 * shift:.1f} %" if shift < 1 else "unknown"
+    return f"{100 * shift:{'' if kind == 'sigma' else '+'}.1f} %"
+
+
+def budget_lines(budget: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The budget as a table for a terminal."""
+    if not budget:
+        return []
+    rows = [["error budget", *budget[0]["shifts"]]]
+    rows += [[f"  {heading}", *cells] for heading, *cells in map(budget_cells, budget)]
+    return [f"{heading:<20}" + "".join(f"{cell:>13}" for cell in cells) for heading, *cells in rows]
