@@ -6,7 +6,7 @@ from typing import Any
 from ..physics import Array
 from ._models import Model
 from ._posterior import Posterior
-from ._systematics import Systematics
+from ._systematics import Systematics, rounded
 
 _BOUNDED = ("double-quantum", "charge", "light-leak")
 _HEADINGS = {"double-quantum": "+1 <-> -1 rate", "light-leak": "leaked light"}
@@ -15,7 +15,7 @@ _HEADINGS = {"double-quantum": "+1 <-> -1 rate", "light-leak": "leaked light"}
 def relative_shifts(shifts: Array, model: Model, posterior: Posterior) -> dict[str, float]:
     """By parameter, as fractions of the result, for `shifts` in units of the scales."""
     fractions = shifts * model.scales(posterior.mode) / posterior.mean
-    return dict(zip(model.parameters, fractions.tolist(), strict=True))
+    return dict(zip(model.parameters, map(rounded, fractions.tolist()), strict=True))
 
 
 def error_budget(

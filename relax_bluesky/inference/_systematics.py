@@ -117,7 +117,12 @@ def find_systematics(
     if "double-quantum" in codes and not named:
         size, sigma = evidence.by_differences("double-quantum")
         limit = rivals[codes.index("double-quantum")].gamma_dq * (max(size, 0.0) + 1.64 * sigma)
-    return Systematics(causes, named, limit)
+    return Systematics(causes, named, limit and rounded(limit))
+
+
+def rounded(value: float) -> float:
+    """To four digits, so that the order in which shots were listed leaves no trace."""
+    return float(f"{value:.4g}")
 
 
 def _best_case(name: str, evidence: Evidence, signed: bool) -> tuple[float, float, float, Array]:

@@ -44,7 +44,7 @@ def lengthening(batch: Batch, most_shots: int = MOST_SHOTS) -> int:
     160
     """
     groups, repetitions = _by_delay(batch.shots), batch.repetitions
-    most = min(most_shots // sum(shot.repeats for shot in batch.shots), repetitions)
+    most = min(most_shots // sum(shot.repeats for shot in batch.shots), repetitions // 4)
     if len(groups) < 2 or most < 2:  # with one delay there is no rate to bias
         return 1
     rounds = _rounds(groups)

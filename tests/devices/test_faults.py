@@ -38,7 +38,7 @@ def test_a_batch_with_a_gate_too_few_or_too_many_is_discarded(counter, extra):
 def test_a_lost_sync_pulse_or_an_overflow_discards_the_batch():
     with Lab(BLASTER, TAGGER) as lab:
         lab.counter.extra_syncs = -1
-        assert "99 sync pulses" in failure(lab.rig, SHOTS)
+        assert "3 sync pulses where 200 and 4" in failure(lab.rig, SHOTS)
         lab.counter.extra_syncs, lab.counter.overflows_per_batch = 0, 1
         assert "overflowed" in failure(lab.rig, SHOTS)
 
@@ -137,7 +137,8 @@ def test_start_up_time_is_not_booked_as_measuring_time():
         batch.duration(quick.agent_settings()["shot_overhead"])
     )
     assert slow.clock.now() == pytest.approx(quick.clock.now() + 50)
-    assert slow.read()["repetitions"]["value"] == 100_000
+    read = {key: reading["value"] for key, reading in slow.read().items()}
+    assert [read["repetitions"] * repeats for repeats in read["repeats"]] == [100_000] * 2
 
 
 def test_the_time_out_follows_the_length_of_the_batch():

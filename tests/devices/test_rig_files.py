@@ -30,7 +30,7 @@ def test_a_real_rig_of_format_1_opens():
         "dead_time": 3.41e-6,
         "deshelving": 1.245e-6,
         "delay_offset": 2.07e-6,
-        "max_shots": 200,
+        "max_shots": 504,
         "microwaves": "both",
     }
     assert (rig.minus.frequency.get(), rig.minus.pi_time.get()) == (2.0853e9, 60e-9)

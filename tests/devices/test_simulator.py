@@ -54,7 +54,9 @@ def test_fast_rates_relax_through_all_the_dark_time():
         @ [0.1, 0.8, 0.1]
         for shot in NINE
     ]
-    np.testing.assert_allclose(means(simulated_rig(**vars(rates)), NINE), expected, rtol=2e-5)
+    rig = simulated_rig(**vars(rates))  # each delay by itself, so that no gap is spread
+    played = np.column_stack([means(rig, NINE[delay::3]) for delay in range(3)])
+    np.testing.assert_allclose(played.ravel(), expected, rtol=2e-5)
 
 
 def test_the_noise_is_poisson():
