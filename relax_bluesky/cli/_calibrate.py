@@ -1,32 +1,38 @@
-"""``relax-bluesky calibrate``: ODMR, Rabi or focus on a rig, or the fit of a file."""
+"""``relax-bluesky calibrate``: ODMR, Rabi, focus or timing on a rig, or the fit of a file."""
 
 import argparse
 from typing import Any
 
 from ..errors import InputError
-from ..options import OdmrOptions, RabiOptions, RetryOptions
+from ..options import OdmrOptions, RabiOptions, RetryOptions, TimingOptions
 from ._display import print_json
 from ._execute import execute
 from ._file_options import add_file_options
-from ._flags import add_flags, given_flags, whole_number
-from ._options import chosen_rig, run_metadata
+from ._flags import add_flags, flag_of, given_flags, whole_number
+from ._options import add_nv_option, chosen_rig, run_metadata
 
-_KEYS = {"odmr": "frequency", "rabi": "pi_time"}
+_KEYS = {"odmr": "frequency", "rabi": "pi_time", "timing": "timing"}
 _ONLY_FOR = {"span": ("odmr",), "longest": ("rabi",), "transition": _KEYS, "update": _KEYS}
-_SCAN = OdmrOptions.declared | RabiOptions.declared | RetryOptions.declared
+_ONLY_FOR |= dict.fromkeys(("points", "repetitions"), ("odmr", "rabi", "focus"))
+_ONLY_FOR |= {"typical_delay": ("timing",)}
+_SCAN = TimingOptions.declared | OdmrOptions.declared | RabiOptions.declared | RetryOptions.declared
+_SCAN["transition"] = _SCAN["transition"]._replace(help="Only this one.")
 _SCAN["points"] = _SCAN["points"]._replace(default=None, help="The points in a scan.")
-_MEASURING = ("rig", "seed", "update", *_SCAN)
+_MEASURING = ("rig", "nv", "seed", "update", *_SCAN)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "The status is 1 if a fit is not good. Such a fit changes nothing."
-    parser.add_argument("kind", choices=["odmr", "rabi", "focus"], help="what to calibrate")
+    parser.add_argument(
+        "kind", choices=["odmr", "rabi", "focus", "timing"], help="what to calibrate"
+    )
     parser.add_argument("file", nargs="?", metavar="FILE", help="a scan to fit, with no measuring")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
     add = parser.add_argument_group("to measure on a rig").add_argument
     add("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
     add("--update", action="store_true", default=None, help="write good values into the rig file")
     add("--seed", type=whole_number, metavar="N", help="seeds a simulated rig")
+    add_nv_option(add)
     add_flags(parser, "the scan", _SCAN)
     add_file_options(parser)
 
@@ -34,10 +40,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     for name, kinds in _ONLY_FOR.items():
         if getattr(args, name) is not None and args.kind not in kinds:
-            raise InputError(f"--{name} is for {' and '.join(kinds)}, not for {args.kind}")
+            raise InputError(f"{flag_of(name)} is for {' and '.join(kinds)}, not for {args.kind}")
     for name in _MEASURING if args.file else ("unit", "columns", "decimal"):
         if getattr(args, name) is not None:
             raise InputError(f"--{name} is for {'measuring on a rig' if args.file else 'a FILE'}")
+    if args.file and args.kind == "timing":
+        raise InputError("timing is measured on a rig, and takes no FILE; name a rig with --rig")
     if args.update and args.rig is None:
         raise InputError("--update needs the rig file to write to: give --rig")
     if args.plot:
@@ -59,10 +67,11 @@ def _fit_file(args: argparse.Namespace) -> int:
 
 def _measure(args: argparse.Namespace) -> int:
     from ..devices import as_typed, update_rig_file
-    from ..plans import calibrate_odmr, calibrate_rabi, refocus
+    from ..plans import calibrate_odmr, calibrate_rabi, calibrate_timing, refocus
     from ..store import open_store
 
-    plan: Any = {"odmr": calibrate_odmr, "rabi": calibrate_rabi, "focus": refocus}[args.kind]
+    plans: dict[str, Any] = {"odmr": calibrate_odmr, "rabi": calibrate_rabi, "focus": refocus}
+    plan = (plans | {"timing": calibrate_timing})[args.kind]
     options = given_flags(args, _SCAN)
     rig = chosen_rig(args)
     with open_store(args.store) as store:
@@ -82,13 +91,15 @@ def _measure(args: argparse.Namespace) -> int:
     if args.rig and args.kind in _KEYS and not args.json:
         key, verb = _KEYS[args.kind], "wrote" if args.update else "--update would write"
         for name, value in good.items():
-            print(f'{verb} [transitions.{name}] {key} = "{as_typed(key, value)}" to {args.rig}')
-    _plot(args, {name: each.fit for name, each in done.items()}, calibration.units)
+            place = f"[timing] {name}" if key == "timing" else f"[transitions.{name}] {key}"
+            print(f'{verb} {place} = "{as_typed(key, value)}" to {args.rig}')
+    _plot(args, calibration.fits, calibration.units)
     return int(not calibration.good)
 
 
 def _plot(args: argparse.Namespace, fits: Any, units: dict[str, str] | None = None) -> None:
     if args.plot:
-        from ..analysis.figures import plot_calibration, save_figure
+        from ..analysis.figures import plot_calibration, plot_timing, save_figure
 
-        save_figure(plot_calibration(fits, units), args.plot)
+        figure = plot_timing(fits) if args.kind == "timing" else plot_calibration(fits, units)
+        save_figure(figure, args.plot)

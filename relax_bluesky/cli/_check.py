@@ -3,6 +3,8 @@
 import argparse
 import json
 
+from ._options import add_nv_option, chosen_rig
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rig", required=True, metavar="FILE", help="the rig file")
@@ -11,12 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="only validate the file and compile a sequence; otherwise the laser is switched on",
     )
+    add_nv_option(parser.add_argument)
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..devices import check_rig, load_rig
+    from ..devices import check_rig
 
-    rig, findings = load_rig(args.rig), []
+    rig, findings = chosen_rig(args), []
     for finding in check_rig(rig, offline=args.offline):
         findings.append(finding)
         if not args.json:
@@ -26,6 +29,10 @@ def main(args: argparse.Namespace) -> int:
     if args.json:
         checks = [finding._asdict() for finding in findings]
         print(json.dumps({"rig": rig.config.name, "ok": ok, "checks": checks}))
+    elif ok and args.offline:
+        print("The rig file is valid.")
     elif ok:
-        print("The rig file is valid." if args.offline else "The rig is ready.")
+        print("The rig is ready.")
+        if unsure := [finding.name for finding in findings if not finding.sure]:
+            print(f"There were too few photons to be sure of: {', '.join(unsure)}.")
     return 0 if ok else 1

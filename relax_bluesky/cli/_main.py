@@ -21,7 +21,7 @@ COMMANDS = {
     "runs": "list the runs in a store",
     "analyze": "reanalyse stored runs, a counts table or a T1 curve",
     "export": "write a run as a counts table or netCDF",
-    "calibrate": "find the resonances or pi times, on a rig or from a file",
+    "calibrate": "find the resonances, pi times, focus or timing; or fit a file",
     "check": "test a rig file and its instruments",
     "sweep": "measure the rates against field or another positioner",
     "track": "follow rates that change in time",

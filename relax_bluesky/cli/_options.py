@@ -1,10 +1,11 @@
 """The options that the measuring commands share, and what they stand for."""
 
 import argparse
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from ..devices.sim.samples import SAMPLES
 from ..errors import InputError
 from ..options import AgentOptions, LimitOptions, RetryOptions, UpkeepOptions
 from ..quantities import parse_positive
@@ -37,15 +38,23 @@ def agent_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def add_rig_options(parser: argparse.ArgumentParser) -> None:
-    """Add --rig, --seed and the simulated NV centre's rates."""
+    """Add --rig, --seed and the simulated NV centre with its rates."""
     parser.add_argument("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
     parser.add_argument(
         "--seed", type=whole_number, metavar="N", help="seeds the agent and a simulated rig"
     )
-    group = parser.add_argument_group("the true rates of a simulated rig")
+    group = parser.add_argument_group("the NV centre of a simulated rig, and its true rates")
+    add_nv_option(group.add_argument)
     group.add_argument("--gamma-plus", metavar="RATE", help="0 <-> +1 (default: 3/ms)")
     group.add_argument("--gamma-minus", metavar="RATE", help="0 <-> -1 (default: 1/ms)")
     group.add_argument("--gamma-dq", metavar="RATE", help="+1 <-> -1 (default: 0/ms)")
+
+
+def add_nv_option(add_argument: Callable[..., object]) -> None:
+    """Add --nv, which names one of the simulator's samples."""
+    samples = "; ".join(f"{name} ({sample.description})" for name, sample in SAMPLES.items())
+    text = f"the kind of NV to simulate: {samples}. Keys of a rig file's [simulator] override it"
+    add_argument("--nv", choices=SAMPLES, metavar="NAME", help=text.replace("%", "%%"))
 
 
 def chosen_rig(args: argparse.Namespace, **simulator: Any) -> "Rig":
@@ -81,11 +90,14 @@ def _rig(
         rate: parse_positive(text, "rate", flag_of(rate), or_zero=rate == "gamma_dq")
         for rate, text in given_flags(args, _RATES).items()
     }
-    seed = {} if args.seed is None else {"seed": args.seed}
+    seed = given_flags(args, ["seed"])
+    nv = {} if args.nv is None else {"sample": args.nv}
     from ..devices import load_rig, simulated_rig
 
-    simulator = {**defaults, **rates, **seed}
+    simulator = {**defaults, **rates, **seed, **nv}
     if path is None:
         return simulated_rig(name=name, **simulator)
     rig = load_rig(path, name=name, **rates)
+    if nv and rig.config.simulator is None:
+        raise InputError(f"--nv chooses a simulated NV, but {path} is a real rig")
     return rig if rig.config.simulator is None else load_rig(path, name=name, **simulator)

@@ -1,15 +1,15 @@
-"""A first look at a rig: does it fit its file, answer, count, and show contrast?"""
+"""A first look at a rig: does it fit its file, answer, count, and show a usable NV?"""
 
 from collections.abc import Iterator
-from math import ceil, sqrt
-from typing import NamedTuple
+from math import sqrt
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ..quantities import format_time
+from ._finding import Finding, play_for
+from ._nv_checks import brightness_against_delay, fringe, memory
 from ._rig import Rig
 from ._sequence import TRANSITIONS
 
@@ -19,16 +19,8 @@ _DARK = 1e-3  # photons per microsecond of gate: a detector's own dark counts st
 _LEAST_CONTRAST = 0.005
 
 
-class Finding(NamedTuple):
-    """The `name` of what was checked, whether it looks `ok`, and the `detail` that was seen."""
-
-    name: str
-    ok: bool
-    detail: str
-
-
 def check_rig(rig: Rig, *, offline: bool = False) -> Iterator[Finding]:
-    """Findings on `rig`, as they are made. Unless `offline`, this plays for up to 35 s.
+    """Findings on `rig`, as they are made. Unless `offline`, this plays for up to 2 minutes.
 
     >>> from relax_bluesky.devices import simulated_rig
     >>> [found.name for found in check_rig(simulated_rig(eta_minus=1)) if not found.ok]
@@ -79,38 +71,33 @@ def _positioners(rig: Rig) -> Iterator[Finding]:
         yield Finding("positioners", False, str(error))
 
 
-def _play(rig: Rig, shots: list[Shot], wanted: float, seconds: float) -> tuple[NDArray, int]:
-    """The counts of `wanted` repetitions, or of as many as take `seconds`, and how many."""
-    cycle = rig.compile(Batch(shots, 1)).period / 1e9
-    repetitions = ceil(min(wanted, seconds / cycle))
-    rig.set(Batch(shots, repetitions)).wait()
-    rig.trigger().wait()
-    return np.array(rig.counts.get(), dtype=float), repetitions
-
-
 def _signals(rig: Rig) -> Iterator[Finding]:
     plain = Shot(0, 0, 0.0)
-    (photons,), readouts = _play(rig, [plain], 100_000, _LONGEST / 2)
+    (photons,), readouts = play_for(rig, [plain], 100_000, _LONGEST / 2)
     yield Finding("gates", True, f"all {readouts} arrived")
     brightness = photons / readouts
-    rate = brightness / rig.config.timing.gate
+    rate = brightness / rig.timing.get().gate
     seen = f"{brightness:.3g} photons a readout, {rate / 1e3:.3g} thousand a second in the gate"
     if rate < _DARK * 1e6:
-        causes = "the laser and its polarity, timing.laser_lag, the focus and the detector's cable"
+        causes = "the laser and its polarity, the focus, the detector's cable"
+        causes += " and timing.laser_lag (run calibrate timing)"
         yield Finding("counts", False, f"no counts to speak of ({seen}); check {causes}")
         return
     yield Finding("counts", True, seen)
 
     wanted = max(_PHOTONS / brightness, 1000)
-    (early, late), _ = _play(rig, [plain, Shot(0, 0, 50e-6)], wanted / 10, _LONGEST)
-    if late > 1.2 * early + 5 * sqrt(early + late):
-        grown = f"{late / max(early, 1):.2g} times the counts after a delay of 50 us"
-        yield Finding("window", False, f"{grown}; check the polarity of gate and laser")
-    else:
-        yield Finding("window", True, "the counts do not grow with the delay")
+    contrasts = {}  # of the transitions that work
     for state in rig.transitions:
-        (bright, flipped), _ = _play(rig, [plain, Shot(0, state, 0.0)], wanted, _LONGEST)
-        yield _contrast(TRANSITIONS[state], bright, flipped)
+        (bright, flipped), _ = play_for(rig, [plain, Shot(0, state, 0.0)], wanted, _LONGEST)
+        yield (finding := _contrast(TRANSITIONS[state], bright, flipped))
+        if finding.ok:
+            contrasts[state] = 1 - flipped / bright
+    best = max(contrasts, key=contrasts.__getitem__, default=0)
+    yield brightness_against_delay(rig, brightness, best, contrasts.get(best, 0.0))
+    if best:
+        yield memory(rig, brightness, best, contrasts[best])
+    for state, contrast in contrasts.items():
+        yield fringe(rig, brightness, state, contrast)
 
 
 def _contrast(line: str, bright: float, flipped: float) -> Finding:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, InstrumentError
-from ..physics import Batch, Shot
 from ..quantities import parse_choice, parse_quantity
 from ._config import RigConfig, key_prefix, read_rig_file
 from ._drivers import find_class, make_instrument
@@ -119,8 +118,7 @@ def _build(config: RigConfig, folder: Path | None, rig_name: str) -> Rig:
             raise InputError(f"positioners.{name}: a simulated rig has magnet, x, y and z only")
     positioners = partial(_positioners, config, bench, folder, key_prefix(rig_name))
     rig = Rig(config, pulser, counter, sources, positioners, bench, name=rig_name)
-    for state in (0, *rig.transitions):
-        rig.compile(Batch([Shot(state, state, 0.0), Shot(state, 0, 1e-3)], 1))
+    rig.timing.set({})  # refuses a timing that the pulser cannot play
     return rig
 
 

@@ -16,6 +16,7 @@ from ._detector import Detector
 from ._program import Program
 from ._sequencer import Sequencer
 from ._signals import Measured, number_key
+from ._timing import TimingChanges
 
 # The field of a Probe that replaces each signal of a transition.
 _FIELDS = {"pi_time": "duration", "frequency": "frequency", "power": "power"}
@@ -27,7 +28,8 @@ class Probe:
 
     The pulse has a `frequency`, a `duration` and a `power`. What is left out is the present
     setting of the `transition`, and its pi time. With transition 0 there is no pulse, and the
-    point measures brightness alone. Both shots are played `repetitions` times.
+    point measures brightness alone. Both shots are played `repetitions` times. `timing` replaces
+    some times of the rig's [timing], for this point only.
 
     >>> odmr_point, rabi_point = Probe(1, frequency="3.65GHz"), Probe(-1, duration="40ns")
     """
@@ -37,6 +39,7 @@ class Probe:
     duration: float | str | None = None
     power: float | str | None = None
     repetitions: int = 100_000
+    timing: TimingChanges | None = None
 
 
 class Prober(Detector):
@@ -101,7 +104,8 @@ class Prober(Detector):
             if duration == 0 and state in self._rig_sequencer.transitions:
                 state = 0
         batch = Batch([Shot(0, state, 0.0), Shot(0, 0, 0.0)], probe.repetitions)
-        return self._rig_sequencer.compile(batch, changes)
+        timing = None if probe.timing is None else self._rig_sequencer.timing.changed(probe.timing)
+        return self._rig_sequencer.compile(batch, changes, timing)
 
     def set(self, probe: Probe) -> StatusBase:
         """Compile and upload `probe`. One that cannot be played raises InputError at once."""

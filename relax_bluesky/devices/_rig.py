@@ -19,9 +19,10 @@ from ._detector import Detector
 from ._instruments import Counter, Pulser, Source
 from ._player import Player
 from ._probe import Prober
-from ._sequence import TRANSITIONS, Sequence, most_shots
+from ._sequence import TRANSITIONS, Sequence, Timing, most_shots
 from ._sequencer import Sequencer
-from ._signals import Measured, Reported, number_key
+from ._signals import Measured
+from ._timing import RigTiming
 from ._transition import Transition, link_source
 from .sim._bench import Bench
 
@@ -43,7 +44,8 @@ class Rig(Detector):
     It is made from the rig file `config`, the drivers `pulser`, `counter` and `sources`, a
     function that makes the `positioners`, the bench of a `simulator` or None, and a `name`.
     `transitions` maps 1 and -1, also `plus` and `minus`, to devices with the signals
-    `frequency`, `power` and `pi_time`. `probe` plays single points for calibration.
+    `frequency`, `power` and `pi_time`. `timing` holds the times of a shot, and `probe` plays
+    single points for calibration.
     """
 
     repetitions = Component(Measured)
@@ -94,17 +96,22 @@ class Rig(Detector):
 
         player = Player(pulser, counter, sources, config)
         self.instruments = player.instruments
-        sequencer = Sequencer(config, player, self.transitions, self.clock)
+        step = pulser.limits.shortest_step / 1e9
+        self.timing = RigTiming(config.timing, step, self._check_timing, name)
+        sequencer = Sequencer(config, player, self.timing, self.transitions, self.clock)
         self.join_rig(sequencer)
         counter.join_rig(sequencer)
         self.probe = Prober(sequencer, self, name=f"{key_prefix(name)}probe")
-        from_file = {"source": "rig file", **number_key("s", 9)}
-        timing = [
-            Reported(name=f"{name}_{key}", value=value, data_key=from_file)
-            for key, value in config.timing
-        ]
-        self._configured: list[Any] = [*timing, *self.transitions.values()]
+        self._configured: list[Any] = [self.timing, *self.transitions.values()]
         self._configured += self.instruments.values()
+
+    def _check_timing(self, timing: Timing) -> None:
+        if self._batches_vary and self._rig_sequencer.staged:
+            raise InputError(
+                "the timing cannot change during a measurement, whose estimate is corrected "
+                "for one timing; change it between runs"
+            )
+        self._rig_sequencer.check_playable(timing)
 
     @cached_property
     def positioners(self) -> dict[str, Any]:
@@ -112,8 +119,9 @@ class Rig(Detector):
         return self._make_positioners()
 
     def record(self) -> dict[str, Any]:
-        """The rig file as JSON holds it, with the transitions as they are tuned now."""
+        """The rig file as JSON holds it, with the timing and the tuning as they are now."""
         tables = self.config.model_dump(mode="json")
+        tables["timing"] = self.timing.get().model_dump(mode="json")
         for state, transition in self.transitions.items():
             tables["transitions"][TRANSITIONS[state]].update(transition.get()._asdict())
         return tables

@@ -8,26 +8,32 @@ from numpy.typing import NDArray
 from ophyd.status import StatusBase
 
 from ..errors import InputError, InstrumentError
-from ..physics import Batch
+from ..physics import Batch, Shot
 from ._clock import Clock
 from ._config import RigConfig
 from ._player import Player
 from ._program import Program
-from ._sequence import check_steps, compile_batch
+from ._sequence import Timing, check_steps, compile_batch
+from ._timing import RigTiming
 from ._transition import Transition
 from ._worker import Job, Worker
 
 
 class Sequencer:
-    """Plays batches on the `player`'s instruments, as the `transitions` are tuned at that moment.
+    """Plays batches through the `player`, with the `timing` and the `transitions` of the moment.
 
     `config` is the rig file, and `clock` the lab's. No method waits for a batch.
     """
 
     def __init__(
-        self, config: RigConfig, player: Player, transitions: Mapping[int, Transition], clock: Clock
+        self,
+        config: RigConfig,
+        player: Player,
+        timing: RigTiming,
+        transitions: Mapping[int, Transition],
+        clock: Clock,
     ) -> None:
-        self.config, self.transitions = config, transitions
+        self.config, self.timing, self.transitions = config, timing, transitions
         self.staged: set[object] = set()
         """The devices that are staged. While there is one, sources stay on between batches."""
         self.after_staging: list[Callable[[], None]] = []
@@ -36,8 +42,10 @@ class Sequencer:
         self._worker = Worker(player.recover, patience=3 * config.timeout)
         self._last_compiled: tuple[Any, Program] | None = None
 
-    def compile(self, batch: Batch, changes: Mapping[str, Any] | None = None) -> Program:
-        """Compile `batch`, with `changes` to the settings of the transitions that it drives."""
+    def compile(
+        self, batch: Batch, changes: Mapping[str, Any] | None = None, timing: Timing | None = None
+    ) -> Program:
+        """Compile `batch`, with `changes` to the transitions it drives, or another `timing`."""
         if not isinstance(batch, Batch):
             raise InputError(f"a rig is set to a Batch, not to {batch!r}")
         driven = _driven(batch)
@@ -51,15 +59,21 @@ class Sequencer:
                     tuning[name] = getattr(transition, name).check_value(value)
                 tones[transition.source_key] = (tuning["frequency"], tuning["power"])
             pi_times[state] = tuning["pi_time"]
-        inputs = (batch, pi_times, tones)
+        timing = timing or self.timing.get()
+        inputs = (batch, timing, pi_times, tones)
         if self._last_compiled is None or self._last_compiled[0] != inputs:
             pulser = self._player.pulser
-            sequence = compile_batch(batch, self.config.timing, pi_times, pulser.limits)
+            sequence = compile_batch(batch, timing, pi_times, pulser.limits)
             steps = sequence.steps(pulser.options.channels, pulser.options.active_low)
             check_steps(steps, pulser.limits)
             pulser.check(steps)
             self._last_compiled = (inputs, Program(sequence, steps, tones))
         return self._last_compiled[1]
+
+    def check_playable(self, timing: Timing) -> None:
+        """Raise InputError unless the pulser can play each kind of shot with this `timing`."""
+        for state in (0, *self.transitions):
+            self.compile(Batch([Shot(state, state, 0.0), Shot(state, 0, 1e-3)], 1), timing=timing)
 
     def load(self, program: Program) -> StatusBase:
         """Connect, and upload `program`."""

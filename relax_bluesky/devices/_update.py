@@ -13,10 +13,11 @@ from ..errors import InputError
 from ._config import text_encoding
 
 _FORMS = {"frequency": ("{:.6f}GHz", 1e9), "pi_time": ("{:.1f}ns", 1e-9)}
+_FORMS["timing"] = ("{:.0f}ns", 1e-9)
 
 
 def as_typed(key: str, value: float) -> str:
-    """The `value` of a transition's `key`, frequency or pi_time, as a rig file has it.
+    """The `value` of a `key`, which is frequency, pi_time or timing, as a rig file has it.
 
     >>> as_typed("pi_time", 8.12e-8)
     '81.2ns'
@@ -26,7 +27,10 @@ def as_typed(key: str, value: float) -> str:
 
 
 def update_rig_file(path: str | os.PathLike[str], key: str, values: Mapping[str, float]) -> None:
-    """In the file at `path`, set `key` of each transition named in `values`, and nothing else."""
+    """In the file at `path`, set `key` of each transition named in `values`, and nothing else.
+
+    With the `key` timing, the names are those of times in [timing].
+    """
     path = Path(path).resolve()
     try:
         raw = path.read_bytes()
@@ -35,6 +39,9 @@ def update_rig_file(path: str | os.PathLike[str], key: str, values: Mapping[str,
     except (OSError, UnicodeError, TOMLKitError) as error:
         raise InputError(f"cannot read {path}: {error}") from None
     for name, value in values.items():
+        if key == "timing":
+            document.setdefault("timing", tomlkit.table())[name] = as_typed(key, value)
+            continue
         try:
             document["transitions"][name][key] = as_typed(key, value)
         except (KeyError, TypeError):

@@ -15,6 +15,7 @@ from ._declared import (
     RabiOptions,
     RetryOptions,
     SweepOptions,
+    TimingOptions,
     TrackOptions,
     UpkeepOptions,
 )
@@ -37,6 +38,7 @@ __all__ = [
     "RabiOptions",
     "RetryOptions",
     "SweepOptions",
+    "TimingOptions",
     "TrackOptions",
     "UpkeepOptions",
     "every_option",

@@ -232,6 +232,19 @@ class FocusOptions(Options):
     repetitions: int = option(whole(1), 50_000, "The pairs of readouts at each position.")
 
 
+class TimingOptions(Options):
+    """The scans that find the laser lag, the gate, the laser pulse and the deshelving wait."""
+
+    transition: str | None = option(
+        choice("plus", "minus"), None, "The one to pulse; by default, the first that the rig has."
+    )
+    typical_delay: float = option(
+        quantity("time", 1e-9, 10),
+        "200us",
+        "The mean delay that you expect, about T1 / 2. The laser pulse is weighed against it.",
+    )
+
+
 class RetryOptions(Options):
     """What a plan does about a fault."""
 

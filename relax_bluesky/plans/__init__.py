@@ -1,6 +1,6 @@
 """Bluesky plans, and the stubs that they are made of. A stub owns no run."""
 
-from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, refocus
+from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus
 from ._measurement import Limits, Measurement, measure, measure_batch
 from ._relaxometry import relaxometry
 from ._stubs import Stream, acquire, compute
@@ -17,6 +17,7 @@ __all__ = [
     "acquire",
     "calibrate_odmr",
     "calibrate_rabi",
+    "calibrate_timing",
     "compute",
     "measure",
     "measure_batch",

@@ -12,23 +12,32 @@ from bluesky.protocols import Movable, Readable
 from ..caveats import encode_warnings
 from ..documents import PRIMARY
 from ..errors import InputError
-from ..options import FocusOptions, OdmrOptions, Options, RabiOptions, RetryOptions, spelled_out
+from ..options import (
+    FocusOptions,
+    OdmrOptions,
+    Options,
+    RabiOptions,
+    RetryOptions,
+    TimingOptions,
+    spelled_out,
+)
 from ..quantities import parse_choice
 from . import _tuning
 from ._positioners import chosen, connect, parse_positions, unit_of
-from ._protocols import TRANSITION_NAMES, Probing, Tunable, require
+from ._protocols import TRANSITION_NAMES, Probing, Timed, Tunable, require, transitions_of
 from ._runs import in_run
 from ._scans import Adjustment, ScanLog, scan_keys
 from ._settings import given_options
 from ._stubs import Plan
+from ._timing import find_timing
 
 
 @dataclass(frozen=True)
 class Calibration:
-    """What a calibration of this `kind`, odmr, rabi or focus, did in the run `uid`.
+    """What a calibration of this `kind`, odmr, rabi, focus or timing, did in the run `uid`.
 
-    `adjustments` has one entry for each transition or positioner, by name: its new `value` and
-    `sigma`, or else the `problem`, and the `fit`. `units` are those of any positioners.
+    `adjustments` has one entry for each transition, positioner or time, by name: its new `value`
+    and `sigma`, or else the `problem`, and the `fit`. `units` are those of any positioners.
     """
 
     kind: str
@@ -41,6 +50,11 @@ class Calibration:
         """Whether every fit was good."""
         return all(each.value is not None for each in self.adjustments.values())
 
+    @property
+    def fits(self) -> dict[str, Any]:
+        """Each adjustment's fit by name, for `plot_calibration` or `plot_timing`."""
+        return {name: each.fit for name, each in self.adjustments.items()}
+
     def as_dict(self) -> dict[str, Any]:
         """What ``calibrate --json`` prints. Of two pi times, `pi_time` is the first good one."""
         each = self.adjustments.values()
@@ -51,6 +65,8 @@ class Calibration:
             values["sigma_resonances"] = [sigma for _, sigma in sorted(found)]
         elif self.kind == "rabi":
             values["pi_time"], values["sigma_pi_time"] = found[0] if found else (None, None)
+        elif self.kind == "timing":
+            values = {one.name: one.value for one in each}
         warnings = [text.about(one.name) for one in each if one.fit for text in one.fit.warnings]
         return {
             "good": self.good,
@@ -62,12 +78,12 @@ class Calibration:
         }
 
     def __str__(self) -> str:
-        lines = []
+        lines, width = [], max([5, *map(len, self.adjustments)])
         for name, each in self.adjustments.items():
             first, *more = str(each.fit).splitlines()
             first = f"{first} {self.units.get(name, '')}".rstrip()
             shown = [f"unchanged: {each.problem}"] if each.problem else [first, *more]
-            lines += [f"{name:<5}  {line}" for line in shown]
+            lines += [f"{name:<{width}}  {line}" for line in shown]
         return "\n".join(lines)
 
 
@@ -117,6 +133,34 @@ def calibrate_rabi(
     """
     given = given_options(calibrate_rabi, options)
     return (yield from _on_transitions("rabi", _tuning.find_pi_time, RabiOptions, rig, given, md))
+
+
+@_scan_options(TimingOptions)
+def calibrate_timing(
+    rig: Readable, *, md: dict[str, Any] | None = None, **options: Any
+) -> Plan[Calibration]:
+    """Find the laser lag, gate, laser pulse and deshelving wait, and set those whose fit is good.
+
+    Only the lag is found without a tuned transition.
+
+    Parameters
+    ----------
+    rig : Rig
+        The pulser, counter and microwave sources.
+    md : dict, optional
+        Metadata for the start document.
+    """
+    require(rig, Timed, "calibrating the timing")
+    given = given_options(calibrate_timing, options)
+    scan = TimingOptions(**TimingOptions.among(given))
+    states = {TRANSITION_NAMES[state]: state for state in transitions_of(rig)}
+    state = next(iter(states.values()), 0)
+    if scan.transition is not None:
+        if scan.transition not in states:
+            raise InputError(f"the rig file has no [transitions.{scan.transition}]")
+        state = states[scan.transition]
+    work = find_timing(_scan_log("timing", rig, given), state, scan.typical_delay)
+    return (yield from _run("timing", "calibrate_timing", rig, scan.as_dict(), md, work))
 
 
 @_scan_options(FocusOptions)

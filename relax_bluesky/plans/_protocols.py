@@ -45,6 +45,14 @@ class Tunable(Protocol):
     transitions: Mapping[int, Any]
 
 
+class Timed(Protocol):
+    """For calibrating the timing: `timing` is as a Rig's, and `probe` plays a Probe's own."""
+
+    name: str
+    probe: Any
+    timing: Any
+
+
 def require(rig: Any, protocol: type, purpose: str) -> Any:
     """`rig`, if it has every member of the `protocol` that is needed for this `purpose`."""
     members = [name for name in (*protocol.__annotations__, *vars(protocol)) if name[0] != "_"]

@@ -2,7 +2,7 @@
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,7 @@ from ..caveats import Caveat, encode_warnings
 from ..devices import Probe
 from ..documents import CALIBRATION, PRIMARY
 from ..errors import InputError
-from ..inference.calibration import Fit, Scan
+from ..inference.calibration import Fit, Scan, TimingFit
 from ..tables import flattened
 from ._stubs import Plan, Stream, is_rehearsal, move, play, with_retries
 
@@ -22,6 +22,7 @@ SCANS = {
     "odmr": ("{probe}_frequency", "{probe}_counts"),
     "rabi": ("{probe}_duration", "{probe}_counts"),
     "focus": ("position", "{probe}_brightness"),
+    "timing": ("gate_closes", "{probe}_counts"),
 }
 _PHOTONS = 4000  # a point, at which a contrast of 5 % still gives a good fit
 _REPETITIONS = (100_000, 1_000_000)
@@ -29,7 +30,7 @@ _REPETITIONS = (100_000, 1_000_000)
 
 @dataclass(frozen=True)
 class Adjustment:
-    """What one calibration did to `name`, a transition or a positioner.
+    """What one calibration did to `name`, a transition, a positioner or a time.
 
     `value` is its new setting and `sigma` the error, or None if `problem` left it as it was.
     `fit` is that of the last scan, if there was one.
@@ -37,7 +38,7 @@ class Adjustment:
 
     kind: str
     name: str
-    fit: Fit | None
+    fit: Fit | TimingFit | None
     value: float | None = None
     sigma: float | None = None
     problem: str | None = None
@@ -112,6 +113,18 @@ class ScanLog:
             row = yield from self._point("focus", labels, Probe(repetitions=repetitions))
             counts.append(sum(row.get(key, 0) for key in self._traces))
         return None if (yield from is_rehearsal()) else Scan.of(positions, counts)
+
+    def gates(
+        self, labels: Sequence[Mapping[str, Any]], probes: Sequence[Probe]
+    ) -> Plan[list[Sequence[float]]]:
+        """A timing scan, as rows for `Gates`. The `probes` are recorded with their `labels`."""
+        self._scans += 1
+        keys = ["gate_opens", "gate_closes", "deshelving", *self._traces]
+        rows: list[Sequence[float]] = []
+        for label, probe in zip(labels, probes, strict=True):
+            row = yield from self._point("timing", dict(label), probe)
+            rows.append([*(row.get(key, 0) for key in keys), probe.repetitions])
+        return rows
 
     def conclude(self, adjustment: Adjustment, before: float) -> Plan[Adjustment]:
         """Record a verdict on the scan just made."""

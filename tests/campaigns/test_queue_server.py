@@ -97,7 +97,7 @@ def test_a_night_in_the_queue(tmp_path, start):
     with (tmp_path / "plans" / "startup.py").open("a", encoding="utf-8") as script:
         script.write(HOOK)
     text = (ROOT / "devices" / "simulated.toml").read_text(encoding="utf-8")
-    for old, new in (("f0 = 0.02", "f0 = 0.5"), ("3.6547GHz", "3.645GHz"), ('"80ns"', '"70ns"')):
+    for old, new in (("# f0 = 0.02", "f0 = 0.5"), ("3.6547GHz", "3.645GHz"), ('"80ns"', '"70ns"')):
         text = text.replace(old, new)
     (tmp_path / "bright.toml").write_text(text, encoding="utf-8")
     words = ["--port", "0", "--rig", "bright.toml", "--load", "plans/example_queue.json", "--json"]

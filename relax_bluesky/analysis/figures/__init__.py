@@ -16,6 +16,7 @@ from ._style import (
     styled_figure,
 )
 from ._summary import plot_analysis
+from ._timing import plot_timing
 
 __all__ = [
     "MARKERS",
@@ -32,6 +33,7 @@ __all__ = [
     "plot_calibration",
     "plot_rates",
     "plot_sequence",
+    "plot_timing",
     "save_figure",
     "styled_figure",
 ]
