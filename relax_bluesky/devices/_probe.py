@@ -29,7 +29,8 @@ class Probe:
     The pulse has a `frequency`, a `duration` and a `power`. What is left out is the present
     setting of the `transition`, and its pi time. With transition 0 there is no pulse, and the
     point measures brightness alone. Both shots are played `repetitions` times. `timing` replaces
-    some times of the rig's [timing], for this point only.
+    some times of the rig's [timing], for this point only. If `first`, the pulse is the shot's
+    first, just after the deshelving wait, and not its second.
 
     >>> odmr_point, rabi_point = Probe(1, frequency="3.65GHz"), Probe(-1, duration="40ns")
     """
@@ -40,6 +41,7 @@ class Probe:
     power: float | str | None = None
     repetitions: int = 100_000
     timing: TimingChanges | None = None
+    first: bool = False
 
 
 class Prober(Detector):
@@ -103,7 +105,8 @@ class Prober(Detector):
             duration = parse_positive(probe.duration, "time", "duration", or_zero=True)
             if duration == 0 and state in self._rig_sequencer.transitions:
                 state = 0
-        batch = Batch([Shot(0, state, 0.0), Shot(0, 0, 0.0)], probe.repetitions)
+        pulsed = Shot(state, 0, 0.0) if probe.first else Shot(0, state, 0.0)
+        batch = Batch([pulsed, Shot(0, 0, 0.0)], probe.repetitions)
         timing = None if probe.timing is None else self._rig_sequencer.timing.changed(probe.timing)
         return self._rig_sequencer.compile(batch, changes, timing)
 
@@ -121,6 +124,7 @@ class Prober(Detector):
         probe = self._scanned or self._probe
         program = self._compile(probe)
         batch = program.sequence.batch
+        state = batch.shots[0].prepare or batch.shots[0].read
         frequencies = [frequency for frequency, _ in program.tones.values()]
 
         def results(counts: NDArray[np.int64]) -> dict[str, Any]:
@@ -130,7 +134,7 @@ class Prober(Detector):
             return {
                 "transition": int(probe.transition),
                 "frequency": frequencies[0] if frequencies else 0.0,
-                "duration": program.sequence.pi_times.get(batch.shots[0].read, 0.0),
+                "duration": program.sequence.pi_times.get(state, 0.0),
                 "counts": int(counts[0]),
                 "reference": int(counts[1]),
                 "readouts": batch.repetitions,

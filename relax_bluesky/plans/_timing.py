@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from bluesky import plan_stubs as bps
 
-from ..devices import Probe, Timing
+from ..devices import Probe
 from ..errors import InputError
 from ..inference.calibration import (
     Gates,
@@ -38,7 +38,7 @@ _GATES += [(0.35, 1), (0.55, 1)]
 _FIRST_SPAN, _SPANS = 3e-6, (1e-6, 200e-6)
 _MOST_PASSES, _BLIND_PASSES = 12, 3
 _PUMPING_ERROR = 0.08  # a gate that is wrong by 30 % loses under 4 %
-_WAITS = (50e-9, 100e-9, 170e-9, 260e-9, 400e-9, 600e-9, 1e-6, 1.8e-6)
+_WAITS = (30e-9, 80e-9, 150e-9, 250e-9, 400e-9, 600e-9, 1e-6, 1.8e-6)
 _WAIT_PASSES = 3
 
 Times = Mapping[str, float]
@@ -111,8 +111,8 @@ class _Scans:
 
     def __init__(self, log: ScanLog, state: int) -> None:
         self._log, self._state = log, state
-        timing: Timing = log.rig.timing.get()
-        self.times: dict[str, float] = dict(timing)
+        self.times: dict[str, float] = dict(log.rig.timing.get())
+        self.times["pulse_gap"] = 20e-9  # no shot here has two pulses
         self._step: float = log.rig.timing.step
         self._count_rate = 0.0  # while the light is on
 
@@ -137,7 +137,8 @@ class _Scans:
             pair = 2 * sum(times[key] for key in ("laser", "deshelving", "pulse_gap", "guard"))
             needed = pair * photons / max(self._count_rate * times["gate"], 1e-12)
             duration = seconds or float(np.clip(needed, *_POINT_SECONDS))
-            probes.append(Probe(state, repetitions=max(round(duration / pair), 1), timing=times))
+            repetitions = max(round(duration / pair), 1)
+            probes.append(Probe(state, repetitions=repetitions, timing=times, first=True))
             opens = self.on_grid(times["laser_lag"] - origin)
             closes = self.on_grid(opens + times["gate"])
             lengths = {key: times[key] for key in ("laser", "deshelving")}

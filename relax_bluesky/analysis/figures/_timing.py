@@ -13,8 +13,8 @@ from ._style import PALETTE, axis_unit, note, styled_figure
 #: For each time: the labels of x and y, and the factor from the trace's y to that unit.
 _PANELS = {
     "laser_lag": ("gate's end, from the laser's line", "photons in 1000 readouts", 1000),
-    "gate": ("gate", "signal-to-noise squared (best = 1)", 1),
-    "laser": ("gate's middle, from the light", "contrast (%)", 100),
+    "gate": ("gate", "(signal / noise)$^2$, best = 1", 1),
+    "laser": ("time in the light", "contrast (%)", 100),
     "deshelving": ("wait before the pi pulse", "contrast (%)", 100),
 }
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ MOST_SHELVED = 0.005
 _USUAL_SINGLET_LIFETIME, _USUAL_WAIT = 200e-9, 1e-6
 _EDGE = 200e-9  # the light is steady for about this long after it arrives
 _LAG_ERROR = 15e-9
+_EXCITED_LIFETIME = 10e-9  # the photons follow the light by up to this
 _PUMPING_ERROR = 0.25
 _SURE = 5.0  # standard deviations
 _DRIFT = 0.02  # of the brightness, from one point to the next
@@ -169,7 +171,7 @@ def fit_lag(gates: Gates, dark_rate: float) -> TimingFit:
             (dark_rate, dark_rate + 10.0),
         ]
         closes = gates.closes[near]
-        fit = _solve(lambda v, t=closes: model(v, t), photons[near], errors[near], priors)  # type: ignore[misc]
+        fit = _solve(partial(model, closes=closes), photons[near], errors[near], priors)
         lag = float(fit.values[0])
         near = gates.closes < max(lag + _EDGE, gates.closes[4])
     times = np.linspace(0, closes[-1], 400)
@@ -180,7 +182,8 @@ def fit_lag(gates: Gates, dark_rate: float) -> TimingFit:
         problem = f"too few photons: the lag is uncertain by {format_time(fit.sigma(0))}"
         return TimingFit(problem=problem, trace=trace)
     reason = "the light has then risen to half"
-    return TimingFit(value=max(lag, 0.0), sigma=fit.sigma(0), reason=reason, trace=trace)
+    sigma = float(np.hypot(fit.sigma(0), _EXCITED_LIFETIME))
+    return TimingFit(value=max(lag, 0.0), sigma=sigma, reason=reason, trace=trace)
 
 
 class Pumping:
@@ -233,7 +236,7 @@ class Pumping:
         """The gate with the most signal-to-noise squared in one shot."""
         if self.problem:
             return TimingFit(problem=self.problem)
-        lengths = self.time * np.linspace(0.02, 5, 250)
+        lengths = self.time * np.linspace(0.02, 6, 300)
         opens = np.zeros_like(lengths)
         contrast = self._contrast(self._fit.values, opens, lengths)
         merit = _bright(self._bright, opens, lengths) * contrast**2 / (2 - contrast)
@@ -257,12 +260,7 @@ class Pumping:
         is greatest where m = time / (2 (L + `rest_of_shot`)). A pulse that is too short costs
         more than one that is too long, so the time is taken one standard deviation long.
         """
-        gates = self.gates
-        middles = (gates.opens + gates.closes) / 2
-        order = middles.argsort()
-        fitted = self._contrast(self._fit.values, gates.opens, gates.closes)
-        curve = np.array([middles[order], fitted[order]]) if gates.shows_contrast() else None
-        trace = Trace(middles, *gates.contrast(), curve)
+        trace = self._decay()
         if self.problem:
             return TimingFit(problem=self.problem, trace=trace)
         time = self.time * np.exp(self.relative_error)
@@ -274,6 +272,17 @@ class Pumping:
         )
         sigma = length * self.relative_error
         return TimingFit(value=length, sigma=sigma, reason=reason, trace=trace)
+
+    def _decay(self) -> Trace:
+        """The contrast against time. A gate stands at the time where the decay has its mean."""
+        opens, closes = self.gates.opens, self.gates.closes
+        if not self.gates.shows_contrast():
+            return Trace((opens + closes) / 2, *self.gates.contrast())
+        widths = (closes - opens) / self.time
+        times = opens - self.time * np.log(-np.expm1(-widths) / widths)
+        x = np.linspace(0, times.max(), 300)
+        curve = np.array([x, self._contrast(self._fit.values, x, x + 1e-9)])
+        return Trace(times, *self.gates.contrast(), curve)
 
 
 def _integral(time: float, opens: Array, closes: Array) -> Array:
