@@ -20,7 +20,7 @@ _LEAST_CONTRAST = 0.005
 
 
 def check_rig(rig: Rig, *, offline: bool = False) -> Iterator[Finding]:
-    """Findings on `rig`, as they are made. Unless `offline`, this plays for up to 2 minutes.
+    """Findings on `rig`, as they are made. Unless `offline`, this plays for up to 150 s.
 
     >>> from relax_bluesky.devices import simulated_rig
     >>> [found.name for found in check_rig(simulated_rig(eta_minus=1)) if not found.ok]

@@ -26,10 +26,10 @@ _DEPHASED = 6e-6  # the delay at which the spread fringe is compared with that a
 _DARK_DELAY, _LEAK_DELAY = 1e-3, 300e-6
 _MOST_RECHARGE = 4.0  # times the brightness
 _MOST_ASYMMETRY = 0.03  # of the contrast
-#: Relaxation dims the readout by 2/3 of a perfect pi pulse's contrast, so by less than that of a
-#: fair one. Below this contrast the pulse may miss most NVs of an ensemble, which relax too.
-_SINGLE_NV_CONTRAST = 0.15
-_MOST_SPIN_DIMMING = 0.25
+#: Below this contrast a pi pulse may miss whole hyperfine lines or orientations, which relax too.
+_SINGLE_NV_CONTRAST = 0.2
+_MOST_SPIN_DIMMING = 0.28  # of any NV
+_DIMMING_MARGIN = 0.04
 
 
 class _Fraction(NamedTuple):
@@ -108,11 +108,11 @@ def fringe(rig: Rig, brightness: float, state: int, contrast: float) -> Finding:
 
 def brightness_against_delay(rig: Rig, brightness: float, state: int, contrast: float) -> Finding:
     """How a wait in the dark changes the counts. `state` is 0 if no transition works."""
-    shots = [Shot(0, 0, 0.0, repeats=4), Shot(0, 0, _DARK_DELAY)]
+    shots = [Shot(0, 0, 0.0, 10), Shot(0, 0, _DARK_DELAY), Shot(state, state, _DEPHASED, 10)]
     counts, _ = play_for(rig, shots, _readouts(brightness, 1, 0.005), _SECONDS)
-    rise = _ratio(counts, [-0.25, 1], [0.25, 0])
+    rise = _ratio(counts, [-0.1, 1, 0], [0.1, 0, 0])
     fall = _Fraction(-rise.value, rise.error)
-    spin = contrast if contrast > _SINGLE_NV_CONTRAST else _MOST_SPIN_DIMMING
+    spin = _spin_dimming(contrast, _ratio(counts, [1, 0, -1], [1, 0, 0]).value)
     verb, change = ("rises", rise) if rise.value > 0 else ("falls", fall)
     seen = f"after {format_time(_DARK_DELAY)} in the dark the brightness {verb} by {change}"
     explained = f"relaxation explains a fall of up to {100 * spin:.0f} %"
@@ -137,6 +137,17 @@ def brightness_against_delay(rig: Rig, brightness: float, state: int, contrast: 
         return Finding("window", True, f"{seen}: {harmless}, or leaked light; {lack} which")
     doubt = "" if fall.probably_below(spin) else f"; {TOO_FEW} if it is more"
     return Finding("window", True, f"{seen}; {explained}{doubt}{tested}")
+
+
+def _spin_dimming(contrast: float, two_pulse_contrast: float) -> float:
+    """The most by which relaxation can dim the readout: 2/3 of a perfect pi pulse's contrast.
+
+    If a pulse flips the spin by the chance p, two pulses give 2 (1 - p) times the contrast of one.
+    """
+    if contrast < _SINGLE_NV_CONTRAST:
+        return _MOST_SPIN_DIMMING
+    chance = min(max(1 - two_pulse_contrast / (2 * contrast), 0.5), 1.0)
+    return 2 / 3 * contrast / chance + _DIMMING_MARGIN
 
 
 def _asymmetry(rig: Rig, brightness: float, state: int, contrast: float) -> _Fraction | None:

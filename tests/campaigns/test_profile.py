@@ -30,6 +30,7 @@ PLANS = [
 ]
 SHORT = {
     "calibrate_odmr": {"transition": "plus", "points": 15},
+    "calibrate_timing": {"typical_delay": "1ms"},
     "calibrate_rabi": {"transition": "minus", "points": 15},
     "refocus": {"positioners": ["z"]},
     "relaxometry": {"max_batches": 2, "refocus_every": "1s"},
