@@ -121,9 +121,16 @@ class ScanLog:
         self._scans += 1
         keys = ["gate_opens", "gate_closes", "deshelving", *self._traces]
         rows: list[Sequence[float]] = []
+        refusals = []
         for label, probe in zip(labels, probes, strict=True):
-            row = yield from self._point("timing", dict(label), probe)
-            rows.append([*(row.get(key, 0) for key in keys), probe.repetitions])
+            try:
+                row = yield from self._point("timing", dict(label), probe)
+            except InputError as error:  # two edges are too close for the pulser
+                refusals.append(error)
+            else:
+                rows.append([*(row.get(key, 0) for key in keys), probe.repetitions])
+        if len(refusals) >= len(rows):
+            raise InputError(f"cannot scan the timing: {refusals[0]}")
         return rows
 
     def conclude(self, adjustment: Adjustment, before: float) -> Plan[Adjustment]:

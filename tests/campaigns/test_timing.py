@@ -15,9 +15,8 @@ from relax_bluesky.cli import main
 from relax_bluesky.devices import load_rig, profile_folder, simulated_rig, update_rig_file
 from relax_bluesky.inference.calibration import Gates, fit_lag
 from relax_bluesky.plans import calibrate_timing, relaxometry
-
-from ..devices.common import BLASTER
-from ..devices.emulators.lab import Lab
+from tests.devices.common import BLASTER
+from tests.devices.emulators.lab import Lab
 
 SHIPPED = profile_folder() / "devices" / "simulated.toml"
 FOUND = ["laser_lag", "gate", "laser", "deshelving"]
@@ -61,7 +60,7 @@ def test_a_bright_nv_gets_its_deshelving_wait_and_the_run_holds_the_scans():
         ({"microwaves": "none"}, ["laser_lag"], "needs a pi pulse"),
         ({"detuning": "200MHz"}, ["laser_lag"], "calibrate odmr"),
         ({"f0": 0}, [], "no light"),
-        ({"laser_lag": "2.7us"}, [], "no light"),
+        ({"laser_lag": "2.7us"}, [], "lag is under 2.5 us"),
     ],
 )
 def test_only_what_was_found_changes(settings, found, words):
@@ -82,7 +81,7 @@ def test_a_slow_modulator_is_timed_at_half_its_rise_in_spite_of_dark_counts():
     assert fit.value == pytest.approx(600e-9, abs=20e-9)
 
 
-def test_a_coarse_pulser_gets_times_that_it_can_play(tmp_path):
+def test_a_coarse_pulser_gets_times_that_it_can_play():
     with Lab(BLASTER, {"500MHz": "100MHz"}) as lab:
         limits = lab.rig.pulser.limits
     with pytest.MonkeyPatch.context() as patch:

@@ -138,7 +138,10 @@ def no_light(gates: Gates, dark_rate: float) -> TimingFit:
     """The verdict on a search in which `first_light` found nothing."""
     photons, errors = gates.photons()
     if dark_rate > 1000 + 1.5 * photons[-1] / gates.closes[-1]:
-        problem = "it is brighter while the laser is off; check pulser.active_low"
+        problem = (
+            "it is brighter while the laser should be off; check pulser.active_low, and that "
+            f"the lag is under {format_time(gates.closes[-1])}"
+        )
     else:
         problem = (
             f"no light came within {format_time(gates.closes[-1])} of the laser's line; check "
@@ -173,7 +176,7 @@ def fit_lag(gates: Gates, dark_rate: float) -> TimingFit:
         closes = gates.closes[near]
         fit = _solve(partial(model, closes=closes), photons[near], errors[near], priors)
         lag = float(fit.values[0])
-        near = gates.closes < max(lag + _EDGE, gates.closes[4])
+        near = gates.closes < max(lag + _EDGE, gates.closes[:5].max())
     times = np.linspace(0, closes[-1], 400)
     trace = Trace(gates.closes, *gates.photons(), np.array([times, model(fit.values, times)]))
     if not fit.describes_data or lag < -50e-9:
@@ -259,6 +262,8 @@ class Pumping:
         A pulse L leaves the memory m = exp(-L / time). The merit (1 - m)^2 / (L + `rest_of_shot`)
         is greatest where m = time / (2 (L + `rest_of_shot`)). A pulse that is too short costs
         more than one that is too long, so the time is taken one standard deviation long.
+        Charge and uneven light are slower than this fit shows. So the pulse is then doubled, as
+        far as that costs under 1 % of the lab time.
         """
         trace = self._decay()
         if self.problem:
@@ -266,10 +271,10 @@ class Pumping:
         time = self.time * np.exp(self.relative_error)
         memory = min(time / (2 * (5 * time + rest_of_shot)), MOST_MEMORY)
         length = float(-time * np.log(memory))
-        reason = (
-            f"the light resets the spin in {format_time(self.time)}, "
-            f"so this leaves {100 * np.exp(-length / self.time):.1g} % of it"
-        )
+        length += min(length, 0.01 * rest_of_shot)
+        left = max(100 * np.exp(-length / self.time), 0.1)
+        reason = f"the light resets the spin in {format_time(self.time)}"
+        reason += f", and leaves under {np.ceil(10 * left) / 10:g} % of it"
         sigma = length * self.relative_error
         return TimingFit(value=length, sigma=sigma, reason=reason, trace=trace)
 
