@@ -62,7 +62,7 @@ def main() -> None:
         "Laser",
         "Deshelving",
         "Spin left, worst",
-        "Merit over the best, mean",
+        "Merit, mean",
         "Worst",
         "Takes",
         "A 10 h run then takes",
