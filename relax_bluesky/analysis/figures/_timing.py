@@ -14,7 +14,7 @@ from ._style import PALETTE, axis_unit, note, styled_figure
 _PANELS = {
     "laser_lag": ("gate's end, from the laser's line", "photons in 1000 readouts", 1000),
     "gate": ("gate", "(signal / noise)$^2$, best = 1", 1),
-    "laser": ("time in the light", "contrast (%)", 100),
+    "laser": ("time in the light; a point is a gate's mean", "contrast (%)", 100),
     "deshelving": ("wait before the pi pulse", "contrast (%)", 100),
 }
 

@@ -273,8 +273,8 @@ class Pumping:
         length = float(-time * np.log(memory))
         length += min(length, 0.01 * rest_of_shot)
         left = max(100 * np.exp(-length / self.time), 0.1)
-        reason = f"the light resets the spin in {format_time(self.time)}"
-        reason += f", and leaves under {np.ceil(10 * left) / 10:g} % of it"
+        reason = f"the spin resets in {format_time(self.time)}"
+        reason += f"; under {np.ceil(10 * left) / 10:g} % of it is left"
         sigma = length * self.relative_error
         return TimingFit(value=length, sigma=sigma, reason=reason, trace=trace)
 
