@@ -162,6 +162,11 @@ def decode_batch(data: Mapping[str, Any]) -> tuple[Batch, NDArray[np.float64]]:
     return batch, batch.checked(data["counts"])
 
 
+def holds_counts(stream: str, data_keys: Mapping[str, Any]) -> bool:
+    """Whether a `stream` with these `data_keys` is the counts stream of a rig, with any prefix."""
+    return stream.endswith(COUNTS) and data_keys.keys() >= BATCH_KEYS.keys()
+
+
 def describe_shots(data_keys: Mapping[str, Any]) -> dict[str, Any]:
     """The data keys of the counts stream once `unpack_shots` has made a table of it."""
     keys = {**data_keys, **describe_values({"shots": 1}, KEY)}
@@ -286,7 +291,7 @@ class Streams:
 
     def __init__(self) -> None:
         self._names: dict[str, str] = {}
-        self._shots: list[dict[str, Any]] = []
+        self._shots: dict[str, list[dict[str, Any]]] = {}  # of each stream's unfinished batch
 
     def rows(self, name: str, document: Document) -> list[tuple[str, dict[str, Any]]]:
         """The stream name and the data of each event in a document."""
@@ -297,15 +302,15 @@ class Streams:
         stream, data = self._names[document["descriptor"]], document["data"]
         values = [data.values()] if name == "event" else zip(*data.values(), strict=True)
         rows = [dict(zip(data, row, strict=True)) for row in values]
-        if stream == COUNTS and "shots" in data:
-            rows = list(self._pack_shots(rows))
+        if "shots" in data and holds_counts(stream, data):
+            rows = list(self._pack_shots(stream, rows))
         return [(stream, row) for row in rows]
 
-    def _pack_shots(self, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+    def _pack_shots(self, stream: str, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         for row in rows:
-            self._shots.append(row)
-            if len(self._shots) == row.pop("shots"):
-                shots, self._shots = self._shots, []
+            self._shots.setdefault(stream, []).append(row)
+            if len(self._shots[stream]) == row.pop("shots"):
+                shots = self._shots.pop(stream)
                 yield row | {name: [shot[name] for shot in shots] for name in _PER_SHOT}
 
 

@@ -1,6 +1,7 @@
 """From Bluesky documents, wherever they are kept, to a record of each measurement."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -18,6 +19,7 @@ from ..documents import (
     resumed_uid,
 )
 from ..errors import InputError
+from ..store import StoredRun, earlier_run, look_up, measurement_of
 from ._record import Record, one_after_another
 
 
@@ -29,6 +31,8 @@ class Run:
     batches: dict[int, Recorded] = field(default_factory=dict)
     stop_reason: str = "unfinished"
     streams: Streams = field(default_factory=Streams)
+    last_batch: int = 0  # according to its result
+    stored: StoredRun | None = None
 
     @property
     def uid(self) -> str:
@@ -68,6 +72,7 @@ class Collector:
                 run.batches[int(data["batch"])] = recorded
             elif stream == RESULT and "stop_reason" in data:
                 run.stop_reason = str(data["stop_reason"])
+                run.last_batch = int(data.get("batches", 0))
         return run
 
     def read(self, documents: Iterable[Any]) -> list[Run]:
@@ -88,16 +93,28 @@ class Collector:
         resumed = {run.resumes for run in runs.values()}
         return [run for uid, run in runs.items() if uid not in resumed]
 
+    def read_stored(self, chain: Sequence[StoredRun]) -> Run:
+        """Take in stored runs, of which each resumes the one before. Returns the last."""
+        running = chain[-1].running  # asked first, or a run that ends just now would look killed
+        for stored in chain:
+            (run,) = self.read(measurement_of(stored))
+        if running and run.stop_reason == "unfinished":
+            run.stop_reason = "running"
+        run.stored = chain[-1]
+        return run
+
     def chain(self, run: Run, catalog: Any = None) -> list[Run]:
-        """`run`, after the runs that it resumes, as far as they are here or in `catalog`."""
+        """`run`, after the runs that it resumes, if they are here, in `catalog` or kept with it."""
 
         def find(uid: str) -> Run | None:
+            earlier = None
             if uid not in self.runs and catalog is not None:
-                try:
-                    earlier = catalog[uid]
-                except (LookupError, ValueError):
-                    return None
-                self.read(earlier.documents())
+                with suppress(LookupError, ValueError):
+                    earlier = look_up(catalog, uid)
+            if uid not in self.runs and earlier is None and run.stored:
+                earlier = earlier_run(run.stored, uid)
+            if earlier is not None:
+                self.read(measurement_of(earlier))
             return self.runs.get(uid)
 
         return resume_chain(run, find)
@@ -133,8 +150,10 @@ def record_of(chain: list[Run]) -> Record:
             begin = ends[0] - batches[0].batch.duration(settings["shot_overhead"])
             steps = (b - a for a, b in zip([begin, *ends], ends, strict=False))
             batches = one_after_another(batches, steps)
-    if numbers and (lost := numbers[-1] - (numbers[0] - 1 if first.resumes else 0) - len(numbers)):
-        text = f"the documents lack {lost} of the run's {numbers[-1]} batches"
+    total = max([last.last_batch, *numbers[-1:]])
+    before = (numbers[0] - 1 if numbers else total) if first.resumes else 0
+    if lost := total - before - len(numbers):
+        text = f"the documents lack {lost} of the run's {total} batches"
         warnings.append(Caveat("missing-batches", text, count=lost))
     source = f"run {last.uid[:8]}"
     return Record(

@@ -12,7 +12,7 @@ from typing import Any
 from ..agent import Agent
 from ..documents import Recorded
 from ..errors import InputError
-from ..store import StoredRun, open_store, read_forwards
+from ..store import StoredRun, as_stored, look_up, open_store, read_forwards
 from ._counts_table import is_counts_table, read_counts
 from ._curve import Curve, curve_from_table
 from ._record import Record, one_after_another
@@ -64,10 +64,10 @@ class Sources:
         elif isinstance(source, str | Integral):
             yield from self._each(self._look_up(source))
         elif isinstance(source, StoredRun):
-            running = source.running
-            (run,) = self._collector.read(chain(*(run.documents() for run in source.chain())))
-            if running and run.stop_reason == "unfinished":
-                run.stop_reason = "running"
+            yield self._collector.read_stored(source.chain())
+        elif isinstance(stored := as_stored(source), StoredRun):  # a header, or a run in Tiled
+            run = self._collector.read_stored([stored])
+            self._homes[run.uid] = self._catalog if self._given and run.resumes else None
             yield run
         elif hasattr(source, "documents"):  # a databroker header, which knows its broker, or a run
             yield from self._from_documents(source.documents(), getattr(source, "db", None))
@@ -83,7 +83,7 @@ class Sources:
 
     def _look_up(self, key: Any) -> Any:
         try:
-            return self._catalog[key]
+            return look_up(self._catalog, key)
         except LookupError:
             raise InputError(f"no run {key!r} in the catalog") from None
 

@@ -7,9 +7,19 @@ from pathlib import Path
 from ..errors import InputError
 from ._journal import read_forwards
 from ._run import StoredRun
+from ._stock import as_stored, earlier_run, look_up, measurement_of
 from ._store import Store
 
-__all__ = ["Store", "StoredRun", "open_store", "read_forwards"]
+__all__ = [
+    "Store",
+    "StoredRun",
+    "as_stored",
+    "earlier_run",
+    "look_up",
+    "measurement_of",
+    "open_store",
+    "read_forwards",
+]
 
 
 def open_store(location: str | os.PathLike[str] = "runs") -> Store:

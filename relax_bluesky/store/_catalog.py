@@ -13,7 +13,7 @@ import sqlite3
 import tempfile
 import uuid
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from functools import cache
@@ -31,28 +31,42 @@ if TYPE_CHECKING:
 
 _DATABASES = ("catalog.db", "tables.db")
 
+logger = logging.getLogger("relax_bluesky")
+
 #: For each store in this process, the catalog that is open. Tiled pools connections by path.
-_open: dict[Path, tuple[Path, "Container"]] = {}
+_open: dict[Path, tuple[Path, "Container", Index]] = {}
 
 
-def open_catalog(folder: Path, journals: Callable[[], list[JournalRun]]) -> "Container":
-    """A client of the catalog in `folder`, caught up with the journals and sorted by time."""
+def open_catalog(
+    folder: Path,
+    journals: Callable[[], list[JournalRun]],
+    only: Sequence[JournalRun] | None = None,
+    remind: bool = False,
+) -> "Container":
+    """A client of the catalog in `folder`, caught up with the journals, or `only` with some.
+
+    A run that cannot be copied whole is warned of the first time, and with `remind` each time.
+    """
     from filelock import FileLock
 
     home = folder if _is_writable(folder) else _stand_in(folder)
     with FileLock(home / "lock"):
         try:
-            return _catch_up(folder, _current(home) or _create(home), journals())
+            faults = _catch_up(folder, _current(home) or _create(home), journals(), only)
         except StoreError:
             raise
         except Exception:  # whatever is wrong with an index, the cure is the same
             close_catalog(folder)
-        try:
-            return _catch_up(folder, _create(home), journals())
-        except Exception as error:
-            raise StoreError(
-                f"cannot build the catalog in {home}: {error}. The journals are not affected"
-            ) from error
+            try:
+                faults = _catch_up(folder, _create(home), journals(), only)
+            except Exception as error:
+                raise StoreError(
+                    f"cannot build the catalog in {home}: {error}. The journals are not affected"
+                ) from error
+        _, client, index = _open[folder]
+    for fault in index.faults(only or ()) if remind else faults:
+        warnings.warn(fault, stacklevel=2)
+    return client.new_variation()  # which has not remembered its length
 
 
 def close_catalog(folder: Path) -> None:
@@ -60,17 +74,31 @@ def close_catalog(folder: Path) -> None:
         _open.pop(folder)[1].context.close()
 
 
-def _catch_up(folder: Path, files: Path, runs: list[JournalRun]) -> "Container":
+def _catch_up(
+    folder: Path, files: Path, runs: list[JournalRun], only: Sequence[JournalRun] | None
+) -> list[str]:
+    """Returns the faults that are new."""
+    from ._copy import copy_run, delete_run
+
     if folder not in _open or _open[folder][0] != files:
         close_catalog(folder)
         _check(files)
-        _open[folder] = files, _serve(files)
-    client = _open[folder][1]
-    index = Index(files / "index.json")
-    index.keep_only(client, runs)
-    index.update(client, index.behind(runs), lambda: _check(files))
-    index.report_faults()
-    return client.sort(("start.time", 1))
+        _open[folder] = files, _serve(files), Index(files / "index.json")
+    _, client, index = _open[folder]
+    index.load()
+    for uid in index.gone(runs):
+        delete_run(client, uid)
+        index.forget(uid)
+
+    def copy_afresh(run: JournalRun) -> str | None:
+        delete_run(client, run.uid)  # its journal may have been cut or mended, not only have grown
+        return copy_run(run, client)
+
+    behind = index.behind(runs if only is None else only)
+    if len(behind) > 20:
+        logger.warning("adding %d runs to the catalog, at about a second each", len(behind))
+    faults = [index.update(run, copy_afresh, lambda: _check(files)) for run in behind]
+    return [fault for fault in faults if fault]
 
 
 def _check(files: Path) -> None:
@@ -151,14 +179,17 @@ def _serve(files: Path) -> "Container":
     from tiled.media_type_registration import default_serialization_registry
     from tiled.server.app import build_app
 
+    from ._clients import as_catalog
+
     default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
     catalog_uri, tables_uri = (f"sqlite:///{(files / name).as_posix()}" for name in _DATABASES)
     catalog = from_uri(
         catalog_uri,
         writable_storage=[str(files / "arrays"), tables_uri],
+        readable_storage=[files.anchor],  # detectors' own files; only this process is served
         specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
     )
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # or it prints its version
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Using `httpx` with `starlette.testclient`")
-        return from_context(Context.from_app(build_app(catalog)))
+        return as_catalog(from_context(Context.from_app(build_app(catalog))))

@@ -1,53 +1,111 @@
-"""A run read from a Tiled server, because its journal is on another computer."""
+"""Runs that are read from a Tiled catalog, because their journals are on another computer."""
 
-from collections.abc import Callable, Iterator
+import json
+import time
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import httpx
+from tiled.client.container import Container
+from tiled.queries import KeyPresent, Like
 
-from ..documents import RESULT
+from ..documents import COUNTS, KEY, PRIMARY, RESULT
 from ..errors import StoreError
+from ..tables import SWEEP, SWEEP_KEY
 from ._journal import Entry
-from ._run import StoredRun
+from ._run import StoredRun, pick
+from ._streams import NoCounts, plain, read_streams
 
 
 class CatalogRun(StoredRun):
-    """Rebuilds documents from the run's tables: a stock server cannot export documents."""
+    """The run in a `node`, whether we wrote it or a stock `TiledWriter` did."""
 
-    def __init__(self, node: Any, find: Callable[[str], StoredRun]) -> None:
-        self._node = node
-        self.start = dict(node.metadata["start"])
+    def __init__(self, node: Container, find: Callable[[str], StoredRun]) -> None:
+        self.node = node
+        self._stored = plain(node)
+        metadata = node.metadata_copy()[0]
+        self.start = metadata["start"] | json.loads(metadata.get(KEY, {}).get("exact", "{}"))
         super().__init__(self.start["uid"], node.uri, find)
 
+    @property
+    def stop(self) -> dict[str, Any] | None:
+        if not self._stored.metadata.get("stop"):
+            with self._reading():
+                self._stored.refresh()
+        return self._stored.metadata_copy()[0].get("stop") or None
+
+    @property
+    def running(self) -> bool:
+        if self.stop or self._stored.metadata.get("unfinished"):
+            return False
+        return time.time() < self._stored.metadata.get(KEY, {}).get("alive_until", 0.0)
+
     def documents(self) -> Iterator[Entry]:
-        yield "start", self.start
-        pairs = [pair for name in self._node for pair in self._stream(name)]
-        yield from sorted(pairs, key=lambda pair: pair[1]["time"])
-        if stop := self._node.metadata.get("stop"):
-            yield "stop", dict(stop)
+        return self._documents(None)
+
+    def _measurement(self) -> Iterator[Entry]:
+        return self._documents((COUNTS, RESULT))
 
     def _backwards(self) -> Iterator[Entry]:
-        if stop := self._node.metadata.get("stop"):
-            yield "stop", dict(stop)
-        whole = self._stream(RESULT) if RESULT in list(self._node) else list(self.documents())
-        yield from reversed(whole)
+        yield from reversed(list(self._documents([RESULT]))[1:])
+        with suppress(NoCounts):
+            entries = list(self._documents((COUNTS, PRIMARY)))
+            yield from (entry for entry in reversed(entries) if entry[0] != "stop")
 
-    def _stream(self, name: str) -> list[Entry]:
+    def _documents(self, streams: Collection[str] | None) -> Iterator[Entry]:
+        yield "start", self.start
+        stop = self.stop  # asked first: a run that had it then is whole
+        with self._reading():
+            entries = read_streams(self._stored, streams, as_measured=True)
+        yield from entries
+        if stop:
+            yield "stop", stop
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
         try:
-            stream = self._node[name]
-            descriptor, table = stream.descriptors[0], stream.read()
+            yield
         except httpx.HTTPError as error:
-            raise StoreError(f"cannot read {self.location}: {error}") from None
-        columns = {key: table[key].values.tolist() for key in table.data_vars}
-        pairs: list[Entry] = [("descriptor", dict(descriptor))]
-        for index, time in enumerate(table["time"].values.tolist() if columns else ()):
-            event = {
-                "uid": f"{descriptor['uid']}-{index + 1}",
-                "descriptor": descriptor["uid"],
-                "seq_num": index + 1,
-                "time": max(time, descriptor["time"]),
-                "data": {key: column[index] for key, column in columns.items()},
-                "timestamps": dict.fromkeys(columns, time),
-            }
-            pairs.append(("event", event))
-        return pairs
+            raise StoreError(f"cannot read {self.location}: {_first_line(error)}") from None
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0] or type(error).__name__
+
+
+class CatalogRuns:
+    """The runs in a catalog, or among the results of a search, by the keys that a store takes."""
+
+    def __init__(self, catalog: Container, find: Callable[[str], StoredRun] | None = None) -> None:
+        self._catalog = catalog.sort(("", 1))  # only the server's own order is paged reliably
+        self._find = find or self.__getitem__
+
+    def runs(self) -> list[CatalogRun]:
+        """The relaxometry runs and the other parts of sweeps, oldest first."""
+        marks = [f"start.{key}" for key in (KEY, SWEEP_KEY, f"{SWEEP}.id")]
+        found = []
+        for place, mark in enumerate(marks):  # Tiled has no "or"
+            not_yet_found = [KeyPresent(earlier, exists=False) for earlier in marks[:place]]
+            found += self._search(KeyPresent(mark), *not_yet_found)
+        return sorted(found, key=lambda run: run.start["time"])
+
+    def by_uid(self, key: str | int) -> CatalogRun | None:
+        """The run of any plan whose uid starts with `key`, if that is too long for a scan id."""
+        text = str(key).strip().lower()
+        if not isinstance(key, str) or len(text) < 8 or not text.replace("-", "").isalnum():
+            return None
+        found = self._search(Like("start.uid", f"{text}%"))
+        return pick(key, found, self._catalog.uri) if found else None
+
+    def __getitem__(self, key: str | int) -> CatalogRun:
+        return self.by_uid(key) or pick(key, self.runs(), self._catalog.uri)
+
+    def _search(self, *queries: Any) -> list[CatalogRun]:
+        found = self._catalog
+        for query in queries:
+            found = found.search(query)
+        try:
+            return [CatalogRun(node, self._find) for node in found.values()]
+        except httpx.HTTPError as error:
+            raise StoreError(f"cannot search {self._catalog.uri}: {_first_line(error)}") from None

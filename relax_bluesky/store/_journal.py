@@ -6,18 +6,21 @@ the CRC-32 covers the bytes before ``,"crc"``. So a changed, lost or repeated li
 """
 
 import json
+import logging
 import os
 import re
 import uuid
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any, BinaryIO
 from urllib.parse import quote, unquote
 
 from ..errors import StoreError
+from ._metadata import with_text_keys
 
 FORMAT = "relax-bluesky journal"
 VERSION = 1
@@ -26,6 +29,25 @@ Entry = tuple[str, dict[str, Any]]
 
 _FILE_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-([^ ()]+)\.jsonl")
 _CRC_LENGTH = len(',"crc":"01234567"}')
+_LIMIT_VARIABLE = "RELAX_BLUESKY_JOURNAL_LIMIT_MB"
+_MB = 1_000_000
+
+logger = logging.getLogger("relax_bluesky")
+
+
+def _limits() -> tuple[int, int]:
+    """The most bytes that are read of a journal, and of one of its lines."""
+    text = os.getenv(_LIMIT_VARIABLE) or "1000"
+    if not text.isdecimal() or not int(text):
+        raise StoreError(f"{_LIMIT_VARIABLE} must be a whole number above 0, not {text!r}")
+    return int(text) * _MB, int(text) * _MB // 10
+
+
+def _over_limit(what: str, limit: int) -> str:
+    return (
+        f"{what} is over the limit of {limit / _MB:g} MB. To read it anyway, raise the "
+        f"environment variable {_LIMIT_VARIABLE}; a line may have a tenth of that size"
+    )
 
 
 def uid_of(path: Path) -> str | None:
@@ -45,17 +67,21 @@ class JournalWriter:
 
         when = datetime.fromtimestamp(start["time"], UTC)
         self.path = folder / f"{when:%Y%m%dT%H%M%S.%f}Z-{quote(start['uid'], safe='')}.jsonl"
+        self.uid: str = start["uid"]
         self._lines = 2
+        self._limits: tuple[int, int] | None = _limits()  # None once one has been passed
         self._failure: StoreError | None = None
         self._lock = FileLock(self.path.with_suffix(".lock"), timeout=10, thread_local=False)
         header = json.dumps({"format": FORMAT, "version": VERSION}).encode() + b"\n"
+        line = _encode(2, "start", start)
         if self.path.exists():
             raise StoreError(f"run {start['uid'][:8]} is in the store already: {self.path}")
         try:
             folder.mkdir(parents=True, exist_ok=True)
             self._lock.acquire()
-            write_atomically(self.path, header + _encode(2, "start", start))
+            write_atomically(self.path, header + line)
             self._file = self.path.open("ab", buffering=0)
+            self._mind_limits(line)
         except OSError as error:
             self._unlock()
             raise StoreError(f"cannot start a journal in {folder}: {_why(error)}") from None
@@ -64,8 +90,10 @@ class JournalWriter:
         """Return once the document is on the disk. After one failure nothing more is written."""
         if self._failure is None:
             try:
-                _write(self._file, _encode(self._lines + 1, name, document))
+                line = _encode(self._lines + 1, name, document)
+                _write(self._file, line)
                 self._lines += 1
+                self._mind_limits(line)
                 return
             except OSError as error:
                 self._failure = StoreError(
@@ -79,6 +107,19 @@ class JournalWriter:
     def close(self) -> None:
         self._file.close()
         self._unlock()
+
+    def _mind_limits(self, line: bytes) -> None:
+        """Nothing measured is dropped, but say now if it will be refused when it is read."""
+        if self._limits is None:
+            return
+        for_file, for_line = self._limits
+        if len(line) > for_line:
+            logger.warning(_over_limit(f"line {self._lines} of {self.path}", for_line))
+        elif self._file.tell() > for_file:
+            logger.warning(_over_limit(str(self.path), for_file))
+        else:
+            return
+        self._limits = None
 
     def _unlock(self) -> None:
         self._lock.release()
@@ -126,18 +167,36 @@ def write_atomically(path: Path, content: bytes) -> None:
             os.close(folder)
 
 
-def read_forwards(path: Path) -> Iterator[Entry]:
-    """A journal's documents. A half-written last line is left out; other damage is an error."""
+@dataclass
+class Bookmark:
+    """How far a growing journal has been read."""
+
+    line: int = 1
+    offset: int = 0
+
+
+def read_forwards(path: Path, bookmark: Bookmark | None = None) -> Iterator[Entry]:
+    """A journal's documents. A half-written last line is left out; other damage is an error.
+
+    With a `bookmark`, only the documents after it, and it is moved on.
+    """
+    _, limit = _limits()
     with _opened(path) as file:
-        number = 1
-        for line in file:
+        number = bookmark.line if bookmark else 1
+        if bookmark and bookmark.offset:
+            file.seek(bookmark.offset)
+        while line := file.readline(limit + 1):
+            if len(line) > limit:
+                raise StoreError(_over_limit(f"line {number + 1} of {path}", limit))
             entry = _decode(line)
-            if entry is None and not line.endswith(b"\n"):
+            if (entry is None or bookmark) and not line.endswith(b"\n"):
                 break
             number += 1
             if entry is None or entry["line"] != number:
                 fault = "fails its checksum" if entry is None else f"was line {entry['line']}"
                 raise StoreError(f"{path} is damaged: line {number} {fault}")
+            if bookmark:
+                bookmark.line, bookmark.offset = number, file.tell()
             yield entry["name"], entry["doc"]
             if not line.endswith(b"\n"):  # its writer may be about to add that
                 break
@@ -156,13 +215,21 @@ def read_backwards(path: Path) -> Iterator[Entry]:
 
 
 def _lines_backwards(file: BinaryIO) -> Iterator[bytes]:
-    first, end, rest = file.tell(), file.seek(0, os.SEEK_END), b""
+    _, limit = _limits()
+    first, end = file.tell(), file.seek(0, os.SEEK_END)
     while end > first:
-        start = file.seek(max(first, end - max(8192, len(rest))))
-        rest, *lines = (file.read(end - start) + rest).splitlines(keepends=True) or [b""]
-        yield from reversed(lines)
+        start = end - 1  # before the line's own ending
+        while start > first and end - start <= limit:
+            size = min(8192, start - first)
+            start = file.seek(start - size)
+            if (ending := file.read(size).rfind(b"\n")) >= 0:
+                start += ending + 1
+                break
+        if end - start > limit:
+            raise StoreError(_over_limit(f"a line near the end of {file.name}", limit))
+        file.seek(start)
+        yield file.read(end - start)
         end = start
-    yield rest
 
 
 @contextmanager
@@ -185,19 +252,32 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
                 f"{path} is a journal of version {header['version']}, and this release reads up "
                 f"to version {VERSION}; upgrade relax-bluesky"
             )
+        limit, _ = _limits()
+        if os.fstat(file.fileno()).st_size > limit:
+            raise StoreError(_over_limit(str(path), limit))
         yield file
 
 
 def _encode(number: int, name: str, document: Mapping[str, Any]) -> bytes:
     entry = {"line": number, "name": name, "doc": document}
-    body = json.dumps(entry, separators=(",", ":"), default=_plain).encode()[:-1]
+    try:
+        text = json.dumps(entry, separators=(",", ":"), default=_plain)
+    except TypeError:  # a key that JSON has no form for
+        text = json.dumps(with_text_keys(entry), separators=(",", ":"), default=_plain)
+    body = text.encode()[:-1]
     return body + _checksum(body) + b"\n"
 
 
 def _decode(line: bytes) -> dict[str, Any] | None:
     line = line.rstrip(b"\r\n")
     body, checksum = line[:-_CRC_LENGTH], line[-_CRC_LENGTH:]
-    return json.loads(line) if body and checksum == _checksum(body) else None
+    if not body or checksum != _checksum(body):
+        return None
+    try:
+        entry = json.loads(line)
+    except (ValueError, RecursionError):
+        return None
+    return entry if entry.keys() >= {"line", "name", "doc"} else None
 
 
 def _checksum(body: bytes) -> bytes:

@@ -1,170 +1,117 @@
-"""A store on a Tiled server. Runs are journalled on this computer, and sent when they end."""
+"""A store on a Tiled server. Runs are journalled on this computer, and sent as they are taken."""
 
 import logging
-import os
 import re
-import threading
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-from urllib.parse import parse_qs, urlsplit
 
-import httpx
-from filelock import FileLock
 from platformdirs import user_data_path
 
-from ..documents import KEY
 from ..errors import InputError, StoreError
-from ._catalog_run import CatalogRun
-from ._index import Index
-from ._run import StoredRun
+from ._connection import Refused, Server
+from ._run import JournalRun, StoredRun, pick
+from ._sender import Sender
 from ._store import Store
 
 if TYPE_CHECKING:
     from bluesky import RunEngine
+    from databroker import Broker
     from tiled.client.container import Container
 
-RETRY_SECONDS = 30.0
+    from ._catalog_run import CatalogRuns
 
 logger = logging.getLogger("relax_bluesky")
-
-
-class _Refused(StoreError):
-    """The server answered, and waiting will not change its answer."""
 
 
 class ServerStore(Store):
     """No measurement waits for the server, and what it misses is sent once it is back."""
 
     def __init__(self, address: str) -> None:
-        parts = urlsplit(address)
-        self._api_key = parse_qs(parts.query).get("api_key", [os.getenv("TILED_API_KEY")])[0]
-        place = parts.netloc.rpartition("@")[2] + parts.path.rstrip("/")
+        self._server = Server(address)
         servers = user_data_path("relax-bluesky", appauthor=False) / "servers"
-        super().__init__(servers / re.sub(r"[^\w.]+", "-", place))
-        self.location = f"{parts.scheme}://{place}"  # with no secret in it
+        super().__init__(servers / re.sub(r"[^\w.]+", "-", self._server.place))
+        self.location = self._server.location
+        self._sender = Sender(self._server, self.folder, self._journals, self._writing)
         self._connected: Container | None = None
-        self._senders: list[threading.Thread] = []
-        self._retry: threading.Timer | None = None
 
     def attach(self, RE: "RunEngine") -> int:
         try:
-            self._probe()
-        except _Refused:
+            self._server.probe()
+            self._server.check_writable()
+        except Refused:
             raise
         except StoreError as error:
-            self._warn(error)
+            self._sender.warn(error)
         # Loaded now, since that takes seconds and cannot be done while Python is leaving.
-        for module in ("bluesky_tiled_plugins", "tiled.client.dataframe"):
+        for module in (f"{__package__}._copy", "tiled.client.dataframe"):
             import_module(module)
         return super().attach(RE)
 
     def __call__(self, name: str, document: Mapping[str, Any]) -> None:
-        super().__call__(name, document)
-        if name == "stop":
-            self._send_soon()
+        try:
+            super().__call__(name, document)
+        finally:
+            if name in ("start", "stop"):
+                self._sender.wake()
 
     def runs(self) -> Sequence[StoredRun]:
-        """This computer's runs and the server's other relaxometry runs, oldest first."""
-        from tiled.queries import KeyPresent
-
+        """This computer's runs, and the server's other measurements and sweeps, oldest first."""
         here = self._journals()
         try:
-            with self._talking():
-                found = list(self.client.search(KeyPresent(f"start.{KEY}")).items())
+            there = self._on_server().runs()
         except StoreError as error:
-            if isinstance(error, _Refused) or not here:
+            if isinstance(error, Refused) or not here:
                 raise
             logger.warning("%s; only this computer's runs are shown", error)
             return here
         known = {run.uid for run in here}
-        others = [CatalogRun(node, self.__getitem__) for uid, node in found if uid not in known]
-        return sorted([*here, *others], key=_time)
+        return sorted([*here, *(run for run in there if run.uid not in known)], key=_time)
 
     def __getitem__(self, key: str | int) -> StoredRun:
         if len(str(key)) >= 8:  # a uid is the same run everywhere, so spare the server
             with suppress(InputError):
-                return self._pick(key, self._journals())
+                return pick(key, self._journals(), self.location)
+            if run := self._on_server().by_uid(key):
+                return run
         return super().__getitem__(key)
 
     @property
-    def client(self) -> "Container":
-        """The server's catalog, oldest first, once every run that has ended here is in it."""
-        from bluesky_tiled_plugins import CatalogOfBlueskyRuns
-        from tiled.client import from_uri
+    def broker(self) -> "Broker":
+        """The server's catalog as a `databroker.Broker`."""
+        from ._broker import FreshBroker
 
-        self._probe()
-        self.folder.mkdir(parents=True, exist_ok=True)
-        with FileLock(self.folder / "sent.lock"), self._talking():
-            if self._connected is None:
-                node = from_uri(self.location, api_key=self._api_key)
-                self._connected = CatalogOfBlueskyRuns(
-                    node.context, item=node.item, structure_clients=node.structure_clients
-                )
-            index = Index(self.folder / "sent.json")
-            unsent = [run for run in index.behind(self._journals()) if not run.running]
-            index.update(self._connected, unsent, self._probe)
-            index.report_faults()
-            return self._connected.sort(("start.time", 1))
+        return FreshBroker(self, self.client)
+
+    @property
+    def client(self) -> "Container":
+        """The server's catalog, oldest first, once what was measured here is in it."""
+        self._server.probe()
+        self._sender.send()
+        if self._connected is None:
+            self._connected = self._server.connect()
+        return self._connected.new_variation()  # which has not remembered its length
 
     def close(self) -> None:
-        """Wait for the runs that have ended to be sent, unless the server is away."""
+        """Wait for the runs to be sent, unless the server is away."""
+        cut_short = self._writing()
         super().close()
-        while alive := [sender for sender in self._senders if sender.is_alive()]:
-            alive[0].join()
-        if self._retry is not None:
-            self._retry.cancel()
-            self._retry = None
+        if cut_short:
+            self._sender.wake()
+        self._sender.close()
         if self._connected is not None:
             self._connected.context.close()
             self._connected = None
 
-    def _send_soon(self) -> None:
-        sender = threading.Thread(target=self._send, daemon=False)  # so a script waits for it
-        self._senders = [*(each for each in self._senders if each.is_alive()), sender]
-        sender.start()
+    def _on_server(self) -> "CatalogRuns":
+        from ._catalog_run import CatalogRuns
 
-    def _send(self) -> None:
-        try:
-            _ = self.client
-            self._retry = None
-        except OSError as error:
-            if self._retry is None:
-                self._warn(error)
-            else:
-                self._retry.cancel()
-            self._retry = threading.Timer(RETRY_SECONDS, self._send_soon)
-            self._retry.daemon = True
-            self._retry.start()
+        return CatalogRuns(self.client, self.__getitem__)
 
-    def _probe(self) -> None:
-        """Fail at once where Tiled's client would retry for a minute, or prompt for a password."""
-        root, _, path = self.location.partition("/api/v1")
-        headers = {"Authorization": f"Apikey {self._api_key}"} if self._api_key else {}
-        with self._talking():
-            url = f"{root}/api/v1{path or '/metadata'}/"
-            status = httpx.get(url, headers=headers, timeout=10, follow_redirects=True).status_code
-        if status in (401, 403):
-            need = "refused the API key" if self._api_key else "needs an API key"
-            raise _Refused(f"the Tiled server {self.location} {need}; set TILED_API_KEY")
-        if status == 404:
-            raise _Refused(f"there is no Tiled catalog at {self.location}")
-        if status != 200:
-            raise StoreError(f"the Tiled server {self.location} answers with status {status}")
-
-    @contextmanager
-    def _talking(self) -> Iterator[None]:
-        try:
-            yield
-        except StoreError:
-            raise
-        except Exception as error:
-            why = str(error).replace(self._api_key, "***") if self._api_key else error
-            raise StoreError(f"cannot use the Tiled server {self.location}: {why}") from None
-
-    def _warn(self, error: OSError) -> None:
-        logger.warning("%s. Runs are kept in %s, and will be sent later", error, self.folder)
+    def _writing(self) -> list[JournalRun]:
+        writers = set(self._writers.copy().values())  # asked from the sender's thread
+        return [JournalRun(writer.uid, writer.path, self.__getitem__) for writer in writers]
 
 
 def _time(run: StoredRun) -> float:

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakKeyDictionary
 
-from ..errors import InputError, StoreError
+from ..errors import StoreError
 from ._journal import JournalWriter, try_writing, uid_of, write_atomically
-from ._run import JournalRun, StoredRun
+from ._metadata import allow_any_keys
+from ._run import JournalRun, StoredRun, pick, scan_id_of
 
 if TYPE_CHECKING:
     from bluesky import RunEngine
@@ -58,6 +59,8 @@ class Store:
         except OSError as error:
             raise self._unwritable(error) from None
         RE.scan_id_source = self._next_scan_id
+        if RE not in _TOKENS:
+            allow_any_keys(RE)
         tokens, place = _TOKENS.setdefault(RE, {}), self.folder.resolve()
         if place in tokens:
             RE.unsubscribe(tokens[place])
@@ -94,14 +97,14 @@ class Store:
 
         A negative `key` counts back from the newest, which is -1.
         """
-        return self._pick(key, self.runs())
+        return pick(key, self.runs(), self.location)
 
     @property
     def broker(self) -> "Broker":
         """The runs as a `databroker.Broker`, which goes on to show new runs as they come."""
-        from ._broker import FreshBroker
+        from ._broker import JournalBroker
 
-        return FreshBroker(lambda: self.client)
+        return JournalBroker(self)
 
     @property
     def client(self) -> "Container":
@@ -137,30 +140,6 @@ class Store:
                 )
         return runs
 
-    def _pick(self, key: str | int, runs: Sequence[StoredRun]) -> StoredRun:
-        text = str(key).strip().lower()
-        if not runs:
-            raise InputError(f"no run {text!r}: there are no runs in {self.location}")
-        if text == "last":
-            return runs[-1]
-        if text.startswith("-") and text[1:].isdecimal() and 0 < int(text[1:]) <= len(runs):
-            return runs[int(text)]
-        if text.isdecimal():
-            for run in reversed(runs):
-                if _scan_id(run) == int(text):
-                    return run
-        # A short number is a scan id that is not there, and must not hit some uid by chance.
-        is_prefix = isinstance(key, str) and len(text) >= (6 if text.isdecimal() else 1)
-        matches = [run for run in runs if is_prefix and run.uid.lower().startswith(text)]
-        if len(matches) > 1:
-            some = ", ".join(run.uid[:13] for run in matches[:5])
-            raise InputError(f"{len(matches)} runs have a uid that starts with {text!r}: {some}")
-        if not matches:
-            raise InputError(
-                f"no run {text!r} in {self.location}; give a scan id, the start of a uid, or 'last'"
-            )
-        return matches[0]
-
     def _next_scan_id(self, metadata: Mapping[str, Any]) -> int:
         from filelock import FileLock
 
@@ -171,7 +150,7 @@ class Store:
                 runs, last = self._journals(), metadata.get("scan_id", 0)
                 with suppress(FileNotFoundError, ValueError):
                     last, runs = max(last, int(counter.read_bytes())), runs[-1:]
-                scan_id = 1 + max([last, *map(_scan_id, runs)])
+                scan_id = 1 + max([last, *map(scan_id_of, runs)])
                 write_atomically(counter, b"%d\n" % scan_id)
         except OSError as error:
             raise self._unwritable(error) from None
@@ -180,11 +159,3 @@ class Store:
     def _unwritable(self, error: OSError) -> StoreError:
         why = (error.strerror or str(error)).lower()
         return StoreError(f"cannot write to the store {self.folder}: {why}")
-
-
-def _scan_id(run: StoredRun) -> int:
-    """A run that cannot be read says so when it is listed or opened, and hides no other."""
-    try:
-        return run.scan_id if isinstance(run.scan_id, int) else -1
-    except StoreError:
-        return -1

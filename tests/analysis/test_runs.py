@@ -90,6 +90,8 @@ def test_lost_and_repeated_events(lab):
     assert analyze([*documents, third]).estimate == lab.first.estimate
     lacking = analyze([entry for entry in documents if entry is not third])
     assert lacking.estimate.warnings[-1] == "the documents lack 1 of the run's 18 batches"
+    cut = [entry for entry in documents if entry[1].get("data", {}).get("batch", 0) < 17]
+    assert analyze(cut).estimate.warnings[-1] == "the documents lack 2 of the run's 18 batches"
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,19 @@ def RE(loop, store):
 
 
 @pytest.fixture
+def computer(monkeypatch, tmp_path):
+    """``computer(name)`` moves to another computer, which has its own folder for journals."""
+    from relax_bluesky.store import _server
+
+    def move_to(name):
+        monkeypatch.setattr(_server, "user_data_path", lambda *_, **__: tmp_path / name)
+
+    monkeypatch.delenv("TILED_API_KEY", raising=False)
+    move_to("bench")
+    return move_to
+
+
+@pytest.fixture
 def read_only_copy():
     """``with read_only_copy(folder) as copy``: a copy that this process really cannot write to."""
     if sys.platform == "win32":

@@ -1,8 +1,10 @@
 """The catalog is an index: whatever happens to it, databroker shows what the journals hold."""
 
+import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from relax_bluesky import open_store
@@ -54,6 +56,62 @@ def test_a_broker_follows_the_journals(store):
     for _ in range(2):
         with pytest.warns(UserWarning, match="damaged: line 6"):
             assert "exit_status" not in broker[-1].stop
+    assert broker[uid].uid == uid  # with no warning
+    assert len(store.client) == 2
+
+
+@pytest.mark.slow
+def test_a_look_up_adds_only_its_own_runs_to_the_catalog(store):
+    uids = [f"{n:05}abc" for n in range(30, 0, -1)]
+    for n, uid in enumerate(uids, 1):
+        write(store, compose(1, uid=uid, time=n, scan_id=n, sample=f"s{n}"))
+    broker = store.broker
+    assert [broker[key].uid for key in (-1, 3, uids[4][:5])] == [uids[29], uids[2], uids[4]]
+    assert [header.uid for header in broker(sample="s7")] == [uids[6]]
+    (index,) = store.folder.glob("catalog/*/index.json")
+    assert json.loads(index.read_bytes()).keys() == {uids[n] for n in (2, 4, 6, 29)}
+    for key, error in [(99, KeyError), ("xyzzy", KeyError), (-99, IndexError)]:
+        with pytest.raises(error):
+            broker[key]
+
+
+@pytest.mark.slow
+def test_arrays_and_image_files_of_stock_plans_open(store, RE, tmp_path):
+    from bluesky.plans import count
+    from ophyd.sim import SynSignal, SynSignalWithRegistry
+
+    image = np.arange(9.0).reshape(3, 3)
+    traces = iter([[1], [1, 2], [], [3, 4, 5]])  # the first is read when the signal is made
+    detectors = [
+        SynSignalWithRegistry(lambda: image, name="filed", save_path=str(tmp_path)),
+        SynSignal(lambda: image, name="square"),
+        SynSignal(lambda: np.array([7, 8]), name="short"),
+        SynSignal(lambda: np.array(next(traces)), name="trace"),
+    ]
+    RE(count(detectors, 3))
+    header = store.broker[-1]
+    table = header.table(fill=True)
+    assert np.array_equal(list(table.filed), [image] * 3)
+    assert np.array_equal(list(table.square), [image] * 3)
+    assert np.array_equal(list(table.short), [[7, 8]] * 3)
+    assert [[x for x in row if not np.isnan(x)] for row in table.trace] == [[1, 2], [], [3, 4, 5]]
+    assert header.xarray()["filed"].shape == (3, 3, 3)
+    assert [name for name, _ in header.documents()].count("event") == 3
+
+
+@pytest.mark.slow
+def test_a_run_that_tiled_refuses_warns_once_and_then_only_when_asked_for(store, RE):
+    from bluesky.plans import count
+    from ophyd import Signal
+
+    RE(count([Signal(name="A", value=1), Signal(name="a", value=2)]))
+    good = write(store, compose(1))
+    with pytest.warns(UserWarning, match="Tiled would not take it"):
+        assert len(store.client) == 2
+    store.close()
+    assert [header.uid for header in store.broker()][-1] == store.broker[-1].uid == good
+    with pytest.warns(UserWarning, match="Tiled would not take it"):
+        store.broker[-2]
 
 
 def test_a_copied_store_opens_whole_and_leaves_the_original_alone(indexed, tmp_path):

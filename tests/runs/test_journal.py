@@ -1,6 +1,7 @@
 """The journals: what is written, how runs are found, and what happens to damaged files."""
 
 import json
+import os
 import zlib
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import numpy as np
 import pytest
 
 from relax_bluesky import InputError, StoreError, open_store
+from relax_bluesky.store._journal import Bookmark, read_forwards
 from tests.runs.composed import compose, write
 
 
@@ -32,6 +34,62 @@ def test_metadata_that_json_lacks_ends_no_run(store):
     write(store, compose(0, array=np.arange(2), number=np.float32(0.5), path=Path("a")))
     start = store["last"].start
     assert (start["array"], start["number"], start["path"]) == ([0, 1], 0.5, "a")
+
+
+def test_keys_that_json_lacks_are_stored(store):
+    pairs = compose(0)
+    pairs[0][1]["spots"] = [
+        {np.int64(7): 1, np.float32(0.5): 2, (1, 2): 3},
+        {np.int8(1): 1, "1": 2},
+    ]
+    write(store, pairs)
+    assert store["last"].start["spots"] == [{"7": 1, "0.5": 2, "(1, 2)": 3}, [[1, 1], ["1", 2]]]
+
+
+def test_numpy_keys_get_past_bluesky_wherever_metadata_is_given(store, RE):
+    from bluesky.plans import count
+
+    RE.md["kept"] = {np.bool_(True): "yes"}
+    md = {"spots": {np.int64(7): {2: "dim"}}, "fields": {np.float64(0.03): "low"}}
+    RE(count([], md=md), called={np.uint8(1): "one"})
+    start = store["last"].start
+    assert (start["spots"], start["fields"]) == ({"7": {"2": "dim"}}, [[0.03, "low"]])
+    assert (start["kept"], start["called"]) == ({"true": "yes"}, {"1": "one"})
+    assert start["plan_name"] == "count"
+
+
+@pytest.mark.parametrize(("size", "limit"), [(2 * 10**9, "1000 MB"), (2 * 10**8, "100 MB")])
+def test_a_huge_journal_or_line_is_refused_at_its_limit(store, size, limit):
+    write(store, compose(1, scan_id=1))
+    run = store[write(store, compose(1, scan_id=2))]
+    os.truncate(run.location, size)  # a hole, which takes no room on the disk
+    for read in (run.batches, run.result):
+        with pytest.raises(StoreError, match=f"over the limit of {limit}"):
+            read()
+    assert [run.summary()["stop_reason"] for run in store.runs()] == ["unfinished", "unreadable"]
+    os.truncate(run.location, 0)
+
+
+def test_what_is_over_the_limit_is_still_written_and_can_be_read(store, monkeypatch, caplog):
+    monkeypatch.setenv("RELAX_BLUESKY_JOURNAL_LIMIT_MB", "1")
+    pairs = compose(2, notes="x" * 100_000)
+    write(store, pairs)
+    assert caplog.text.count("over the limit of 0.1 MB") == 1
+    with pytest.raises(StoreError, match=r"line 2 of .* RELAX_BLUESKY_JOURNAL_LIMIT_MB"):
+        store["last"].batches()
+    monkeypatch.setenv("RELAX_BLUESKY_JOURNAL_LIMIT_MB", "2")
+    assert list(store["last"].documents()) == pairs
+    assert list(store["last"]._backwards()) == pairs[::-1]
+
+
+def test_a_growing_journal_gives_each_document_once(store):
+    pairs = compose(3)
+    path = Path(store[write(store, pairs)].location)
+    content, bookmark, found = path.read_bytes(), Bookmark(), []
+    for size in range(content.index(b"descriptor"), len(content) + 1):
+        path.write_bytes(content[:size])
+        found += read_forwards(path, bookmark)
+    assert found == pairs
 
 
 def test_interleaved_runs_go_to_their_own_journals(store):

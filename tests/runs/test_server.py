@@ -5,7 +5,6 @@ import logging
 import secrets
 import socket
 import threading
-import time
 
 import pytest
 
@@ -13,17 +12,11 @@ from relax_bluesky import StoreError, open_store
 from relax_bluesky.cli import main
 from relax_bluesky.devices import simulated_rig
 from relax_bluesky.plans import relaxometry
-from relax_bluesky.store import _catalog, _server
+from relax_bluesky.store import _catalog, _sender
 from tests.runs.composed import plain
+from tests.runs.servers import wait_until
 
 KEY = secrets.token_hex(16)
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
 
 
 class Server:
@@ -67,18 +60,6 @@ def server(tmp_path_factory):
 
 
 @pytest.fixture
-def computer(monkeypatch, tmp_path):
-    """``computer(name)`` moves to another computer, which has its own folder for journals."""
-
-    def move_to(name):
-        monkeypatch.setattr(_server, "user_data_path", lambda *_, **__: tmp_path / name)
-
-    monkeypatch.delenv("TILED_API_KEY", raising=False)
-    move_to("bench")
-    return move_to
-
-
-@pytest.fixture
 def store(server, computer, caplog):
     caplog.set_level(logging.DEBUG)
     with open_store(f"{server.address}?api_key={KEY}") as store:
@@ -93,7 +74,7 @@ def test_a_run_outlives_the_server_which_then_catches_up(
             server.stop()
         yield from ()
 
-    monkeypatch.setattr(_server, "RETRY_SECONDS", 0.1)
+    monkeypatch.setattr(_sender, "RETRY_SECONDS", 0.1)
     plan = relaxometry(simulated_rig(), max_batches=4, between_batches=lose_the_server)
     live = RE(plan).plan_result
     wait_until(lambda: "will be sent later" in caplog.text)
