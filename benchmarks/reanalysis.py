@@ -1,5 +1,6 @@
-"""Reanalysis takes time in proportion to a run's length: 10,000 batches against 1,000."""
+"""Reanalysis takes time in proportion to a run's length, and little more from Tiled."""
 
+import math
 import tempfile
 import time
 from collections.abc import Callable
@@ -46,13 +47,31 @@ def store_runs(folder: Path) -> list[str]:
     return uids
 
 
-def cpu_seconds(work: Callable[[], object]) -> float:
+def cpu_seconds(work: Callable[[], object], repeats: int = 3) -> float:
     times = []
-    for _ in range(3):
+    for _ in range(repeats):
         start = time.process_time()
         work()
         times.append(time.process_time() - start)
     return min(times)
+
+
+def compare_sources(folder: Path, uid: str) -> None:
+    """The catalog is served in this process, so the CPU time includes the server's."""
+    from databroker import Broker
+
+    with open_store(folder) as store:
+        sources = {
+            "its journal": store[uid],
+            "the store's header": store.broker[uid],
+            "a stock broker's header": Broker(store.client)[uid],
+        }
+        times = dict.fromkeys(sources, math.inf)
+        for name, source in [*sources.items()] * 3:  # in turn, so that all meet the same load
+            times[name] = min(times[name], cpu_seconds(partial(analyze, source), repeats=1))
+    print("\n| 10,000 batches from | CPU time | Over the journal (at most 2) |\n|---|---|---|")
+    for name, value in times.items():
+        print(f"| {name} | {value:.2f} s | {value / times['its journal']:.2f} |")
 
 
 def main() -> None:
@@ -73,3 +92,4 @@ def main() -> None:
         for name, work in cases.items():
             short, long = (cpu_seconds(partial(work, uid)) for uid in uids)
             print(f"| {name} | {short:.2f} s | {long:.2f} s | {long / short:.1f} |", flush=True)
+        compare_sources(folder / "runs", uids[-1])

@@ -1,5 +1,6 @@
 """How long commands take from start to end, beside a bare Python and the loading of Tiled."""
 
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -12,6 +13,7 @@ from relax_bluesky import open_store
 
 RUNS = 1000
 REPEATS = 5
+SLOW_REPEATS = 2
 
 
 def seconds(*arguments: str, repeats: int = REPEATS) -> float:
@@ -38,6 +40,16 @@ def fill(folder: Path, runs: int) -> None:
                 store(name, document | changes)
 
 
+def first_header(folder: Path) -> float:
+    """The time of a process that opens the newest run in databroker, with no catalog to start."""
+    script = "import sys, relax_bluesky; relax_bluesky.open_store(sys.argv[1]).broker[-1].start"
+    times = []
+    for _ in range(SLOW_REPEATS):
+        shutil.rmtree(folder / "catalog", ignore_errors=True)
+        times.append(seconds("-c", script, str(folder), repeats=1))
+    return min(times)
+
+
 def main(runs: int = RUNS) -> None:
     with tempfile.TemporaryDirectory() as folder:
         fill(Path(folder), runs)
@@ -49,8 +61,11 @@ def main(runs: int = RUNS) -> None:
             f"`runs`, {runs} runs": seconds(*command, "runs", "--store", folder),
             f"`runs --json`, {runs} runs": seconds(*command, "runs", "--json", "--store", folder),
             "`analyze last`": seconds(*command, "analyze", "last", "--store", folder),
+            f"`broker[-1]`, {runs} runs and no catalog (at most 2)": first_header(Path(folder)),
         }
-    tiled = seconds("-c", "import tiled.server.app, tiled.catalog, databroker", repeats=2)
+    tiled = seconds(
+        "-c", "import tiled.server.app, tiled.catalog, databroker", repeats=SLOW_REPEATS
+    )
     print("| Command | Time (s) | Over the time to load Tiled |\n|---|---|---|")
     for name, value in (times | {"loading Tiled and databroker": tiled}).items():
         print(f"| {name} | {value:.2f} | {value / tiled:.3f} |")
