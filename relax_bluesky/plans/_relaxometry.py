@@ -12,6 +12,7 @@ from bluesky.protocols import Readable
 from ..agent import Agent
 from ..documents import LOADED, PRIMARY, Result, start_metadata
 from ..options import LimitOptions, RetryOptions, UpkeepOptions
+from ..store import as_stored
 from ._measurement import Hook, Limits, Measurement, measure
 from ._positioners import chosen_detectors, connect
 from ._protocols import BatchPlayer, record_of, require
@@ -66,6 +67,7 @@ def relaxometry(
     if resume is None:
         options = over_earlier(given, {"precision": 0.05})
     else:
+        resume = as_stored(resume)
         options = resumed_options(resume, given, rig)
         md = users_metadata(resume.start) | (md or {})
     upkeep = Upkeep(rig, **UpkeepOptions.among(options))

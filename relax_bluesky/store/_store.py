@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -91,6 +91,9 @@ class Store:
     def runs(self) -> Sequence[StoredRun]:
         """Every run, oldest first."""
         return self._journals()
+
+    def __iter__(self) -> Iterator[StoredRun]:
+        return iter(self.runs())
 
     def __getitem__(self, key: str | int) -> StoredRun:
         """A run by the start of its uid, by its scan id (the latest such), or ``"last"``.
