@@ -1,5 +1,6 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -16,3 +17,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_instrument_locks(tmp_path_factory):
+    """No test may lock a real bench, or the emulated one of a test that runs beside it."""
+    os.environ["RELAX_BLUESKY_LOCKS"] = str(tmp_path_factory.mktemp("locks"))

@@ -9,13 +9,14 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from ..errors import InputError
-from ._sequence import Timing
+from ._sequence import Steps, Timing, idle_level
 from ._tables import Brief, Frequency, Power, Table, Time, Whole
 from .sim._settings import Simulator
 
 VERSION = 1
 Line = Literal["laser", "gate", "sync", "plus", "minus"]
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
+_Channel = Annotated[Whole, Field(lt=1024)]
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -38,6 +39,36 @@ class InstrumentTable(Table):
 class PulserTable(InstrumentTable):
     channels: dict[Line, Whole]
     active_low: list[Line] = Field(default_factory=list)
+    hold_high: list[_Channel] = Field(default_factory=list)
+    hold_high_idle: list[_Channel] = Field(default_factory=list)
+    hold_high_playing: list[_Channel] = Field(default_factory=list)
+
+    @property
+    def held_channels(self) -> dict[str, list[int]]:
+        """The channels that are held high, by the key that lists them."""
+        keys = ("hold_high", "hold_high_idle", "hold_high_playing")
+        return {key: getattr(self, key) for key in keys}
+
+    @property
+    def idle_levels(self) -> int:
+        """The levels of all channels while nothing plays."""
+        held = _bits(self.hold_high + self.hold_high_idle)
+        return idle_level(self.channels, self.active_low) | held
+
+    def with_held(self, steps: Steps) -> Steps:
+        """The cycle `steps`, with the channels that are held high while it plays."""
+        if held := _bits(self.hold_high + self.hold_high_playing):
+            return Steps(steps.durations, [levels | held for levels in steps.levels])
+        return steps
+
+    @property
+    def has_one_switch(self) -> bool:
+        """Whether both transitions pass the same microwave switch."""
+        return "plus" in self.channels and self.channels["plus"] == self.channels.get("minus")
+
+
+def _bits(channels: list[int]) -> int:
+    return sum(1 << channel for channel in set(channels))
 
 
 class SourceTable(InstrumentTable):
@@ -98,10 +129,17 @@ class RigConfig(Table):
         for one, other in combinations(channels, 2):
             if channels[one] != channels[other]:
                 continue
-            if {one, other} != {"plus", "minus"} or self.microwaves == "both":
+            if {one, other} != {"plus", "minus"}:
                 raise ValueError(f"pulser.channels: {one} and {other} share a channel")
             if (one in low) != (other in low):
                 raise ValueError("pulser.active_low: plus and minus share a channel; list both")
+        for key, held in self.pulser.held_channels.items():
+            for line, channel in channels.items():
+                if channel in held:
+                    raise ValueError(
+                        f"pulser.{key}: channel {channel} is the {line} line; if that is on when "
+                        "low, list it under active_low"
+                    )
         return self
 
     @property
@@ -110,7 +148,7 @@ class RigConfig(Table):
         if len(self.transitions) < 2:
             return next(iter(self.transitions), "none")
         sources = {transition.source for transition in self.transitions.values()}
-        return "both" if len(sources) == 2 else "alternating"
+        return "both" if len(sources) == 2 and not self.pulser.has_one_switch else "alternating"
 
     @property
     def has_hardware(self) -> bool:

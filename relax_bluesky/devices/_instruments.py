@@ -12,13 +12,17 @@ from pydantic import ConfigDict
 
 from ..errors import InputError
 from ..physics import Batch, Shot
+from ..quantities import format_time
 from ._config import InstrumentTable, PulserTable, SourceTable
 from ._detector import Detector
-from ._sequence import PulserLimits, Steps, idle_level
+from ._sequence import PulserLimits, Steps
 from ._signals import Measured, Reported, Setting, number_key
 from ._transition import SourceSetting
 
 _COUNT_TIME = 0.5  # s
+# The keys by which a lab's driver is likely to find its instrument.
+_ADDRESS_KEYS = ("address", "host", "ip", "port", "serial", "resource", "args")
+_COMMON_KEYS = {*PulserTable.model_fields, *SourceTable.model_fields}
 
 
 class _Replaceable(Component):
@@ -67,6 +71,16 @@ class Instrument(Device, ABC):
         self.options = options
         self.timeout = timeout
 
+    def lock_name(self) -> str:
+        """Names the instrument before it is connected. One rig at a time can hold a name.
+
+        By default it is the driver's class with its address, or else with all its own keys.
+        """
+        own = {key: value for key, value in self.options if key not in _COMMON_KEYS and value != []}
+        address = {key: own[key] for key in _ADDRESS_KEYS if key in own} or own
+        words = [f"{key}={value}" for key, value in address.items()]
+        return " ".join([self.options.driver.rpartition(".")[2], *words])
+
     @abstractmethod
     def open(self) -> str:
         """Connect, and return the model and serial number."""
@@ -95,8 +109,8 @@ class Pulser(Instrument):
 
     @property
     def idle(self) -> int:
-        """The levels at which every line is off: the active-low channels' bits are set."""
-        return idle_level(self.options.channels, self.options.active_low)
+        """The levels at which every line is off: active-low and held channels' bits are set."""
+        return int(self.options.idle_levels)
 
     def check(self, steps: Steps) -> None:
         """Raise InputError if the cycle `steps` breaks a limit that `limits` cannot express."""
@@ -112,6 +126,16 @@ class Pulser(Instrument):
     @abstractmethod
     def finished(self) -> bool:
         """Whether the last repetition has ended."""
+
+    def _check_pi_time(self, seconds: float) -> None:
+        """Raise InputError if a pulse of `seconds` would have to be played longer."""
+        limits = self.limits
+        shortest = max(limits.shortest_step, limits.shortest_pulse)
+        if round(seconds * 1e9 / limits.clock) * limits.clock < shortest:
+            raise InputError(
+                f"{format_time(seconds)} is below the pulser's shortest pulse, {shortest} ns; "
+                "lower the microwave power, since 6 dB less doubles the pi time"
+            )
 
     def _record_played(self, cycle_time: float, cycles: int) -> None:
         """The rig calls this when `cycles` cycles of `cycle_time` seconds have been played."""

@@ -125,9 +125,10 @@ def _build(config: RigConfig, folder: Path | None, rig_name: str) -> Rig:
 def _check_instruments(
     config: RigConfig, pulser: Pulser, counter: Counter, sources: dict[str, Source]
 ) -> None:
-    for line, channel in config.pulser.channels.items():
-        if channel >= (count := pulser.limits.channels):
-            raise InputError(f"pulser.channels.{line}: the pulser has channels 0 to {count - 1}")
+    used = {f"channels.{line}": [channel] for line, channel in config.pulser.channels.items()}
+    for key, channels in (used | config.pulser.held_channels).items():
+        if max(channels, default=0) >= (count := pulser.limits.channels):
+            raise InputError(f"pulser.{key}: the pulser has channels 0 to {count - 1}")
     if counter.needs_sync and "sync" not in config.pulser.channels:
         raise InputError(f"pulser.channels.sync: the {config.counter.driver} counter needs it")
     for one, other in combinations(config.sources, 2):
@@ -136,7 +137,12 @@ def _check_instruments(
             raise InputError(f"sources.{other}: it is the same instrument as sources.{one}")
     for name, table in config.transitions.items():
         source = sources[table.source]
-        for key, check in (("frequency", source.check_frequency), ("power", source.check_power)):
+        checks = {
+            "frequency": source.check_frequency,
+            "power": source.check_power,
+            "pi_time": pulser._check_pi_time,
+        }
+        for key, check in checks.items():
             try:
                 check(getattr(table, key))
             except InputError as error:

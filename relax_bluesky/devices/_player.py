@@ -1,24 +1,32 @@
 """Plays a sequence on a rig's instruments, in the order that is safe, and checks the result."""
 
-import atexit
 import logging
+import threading
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from math import inf
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, InstrumentError
 from ..quantities import format_time
+from . import _shutdown
 from ._config import RigConfig
 from ._instruments import Counter, Instrument, Pulser, Source
+from ._lock import RigLock
 from ._program import Program
 from ._sequence import Sequence
 from ._worker import Job, LateReturn
 
 log = logging.getLogger("relax_bluesky.devices")
 _POLL = 0.01  # s
+_PATIENCE = 3.0  # s: switching off waits this long for a call that is under way
+
+
+class _CutShort(Exception):
+    """The outputs were switched off in mid-batch, for a signal."""
 
 
 class Player:
@@ -33,6 +41,7 @@ class Player:
         self.pulser, self._counter, self._sources = pulser, counter, sources
         self._timeout = config.timeout
         self._has_hardware = config.has_hardware
+        self._shares_switch = config.pulser.has_one_switch
         # The pulser leads: its idle levels darken the laser and open the microwave switches.
         self.instruments: dict[str, Instrument] = {
             "pulser": pulser,
@@ -42,6 +51,16 @@ class Player:
         self._open: set[str] = set()
         self._suspect: set[str] = set()  # lost while an output may have been on
         self._loaded: tuple[Program, int] | None = None
+        self._turn = threading.RLock()  # held for each call that loads, plays or switches off
+        self._is_in_use = False  # from a batch's start until everything is switched off
+        self._was_cut_short = self._has_ended = False
+        self._suspended_until = 0.0
+        self._lock = RigLock(self.instruments.values(), config.name, self._close_if_idle)
+        if self._has_hardware and not _shutdown.catch_termination():
+            log.warning(
+                "the rig was loaded outside the main thread, so SIGTERM or a closed terminal "
+                "will not switch it off; load it in the main thread"
+            )
 
     @contextmanager
     def _using(self, key: str) -> Iterator[None]:
@@ -55,11 +74,24 @@ class Player:
             kind = InputError if isinstance(error, InputError) else InstrumentError
             raise kind(f"{key} ({self.instruments[key].options.driver}): {cause}") from error
 
+    @contextmanager
+    def _playing(self, key: str) -> Iterator[None]:
+        """As `_using`, within a batch: nothing may follow once that has been cut short."""
+        with self._turn:
+            if self._was_cut_short:
+                raise _CutShort
+            with self._using(key):
+                yield
+
     def connect(self, *keys: str) -> None:
         """Connect to the instruments with these `keys`, or to all, and leave new ones off."""
         for key in keys or self.instruments:
             if key in self._open:
                 continue
+            if self._has_ended and key not in self._suspect:
+                raise InstrumentError("the program is ending")
+            if self._has_hardware:
+                self._lock.acquire()
             instrument = self.instruments[key]
             try:
                 with self._using(key):
@@ -68,9 +100,9 @@ class Player:
             except Exception:
                 self._drop(key)
                 raise
-            if self._has_hardware:
-                atexit.unregister(self.close)
-                atexit.register(self.close)
+            finally:
+                if self._has_hardware:
+                    _shutdown.watch(self)
             self._open.add(key)
             self._suspect.discard(key)
 
@@ -81,7 +113,15 @@ class Player:
 
     def off(self) -> list[str]:
         """Switch off all that can be reached, and say what cannot."""
-        self._loaded = None
+        has_turn = self._turn.acquire(timeout=min(self._timeout, _PATIENCE))
+        try:
+            return self._switch_off()
+        finally:
+            if has_turn:
+                self._turn.release()
+
+    def _switch_off(self) -> list[str]:
+        self._loaded, self._is_in_use = None, False
         problems = []
         for key, instrument in self.instruments.items():
             if key in self._open:
@@ -100,18 +140,45 @@ class Player:
         return problems
 
     def close(self) -> list[str]:
-        """Switch off and disconnect."""
+        """Switch off, disconnect, and leave the instruments to whoever wants them next."""
+        problems = self._disconnect()
+        _shutdown.forget(self)
+        self._lock.release()
+        return problems
+
+    def _close_if_idle(self) -> None:
+        if not self._is_in_use:
+            self.close()
+
+    def _disconnect(self) -> list[str]:
         problems = self.off()
         for key in list(self._open):
             self._drop(key)
-        atexit.unregister(self.close)
         return problems
+
+    def suspend(self) -> None:
+        """Switch off, and play nothing until `resume`, or for as long as the time-out."""
+        self._suspended_until = inf
+        self._was_cut_short = True
+        self.off()
+        self._suspended_until = time.monotonic() + self._timeout
+
+    def resume(self) -> None:
+        """Play afresh the batch that `suspend` has cut short."""
+        self._suspended_until = 0.0
+
+    def end(self) -> None:
+        """Close for good. A plan may still be running in another thread, and would reconnect."""
+        self._suspended_until = inf
+        self._was_cut_short = self._has_ended = True
+        self.close()
 
     def recover(self, error: Exception) -> Exception:
         """After `error`, make things safe and start afresh. Returns the error to report."""
         if isinstance(error, LateReturn):
             self._suspect.update(self.instruments)
-        problems = self.close()
+        # The bench stays with its owner, but a rig that was closed must not become one.
+        problems = self._disconnect() if self._lock.is_held else self.close()
         if not problems and isinstance(error, InputError | InstrumentError):
             return error
         failure = InstrumentError("; ".join([str(error) or type(error).__name__, *problems]))
@@ -122,10 +189,10 @@ class Player:
         """Connect, and upload `repetitions` of `program`, or as many as the pulser can take."""
         self.connect()
         repetitions = repetitions or self._repetitions_per_start(program)[0]
-        if self._loaded != (program, repetitions):
-            with self._using("pulser"):
-                self.pulser.load(program.steps, repetitions)
-            self._loaded = (program, repetitions)
+        with self._turn, self._using("pulser"):
+            if self._loaded != (program, repetitions):
+                self.pulser.load(self.pulser.options.with_held(program.steps), repetitions)
+                self._loaded = (program, repetitions)
 
     def _repetitions_per_start(self, program: Program) -> list[int]:
         """A pulser that cannot count all the repetitions is started several times."""
@@ -140,11 +207,29 @@ class Player:
 
     def play(self, program: Program, job: Job) -> NDArray[np.int64]:
         """One count for each shot of the batch of `program`, unless `job` is interrupted."""
-        self.connect()
+        while True:
+            self._was_cut_short = False
+            while time.monotonic() < self._suspended_until:
+                job.sleep(_POLL)
+            with suppress(_CutShort):
+                return self._play_batch(program, job)
+
+    def _tune(self, program: Program, job: Job) -> None:
+        if self._shares_switch and program.tones:  # it would let every source through
+            for name in self._sources.keys() - program.tones.keys():
+                with self._playing(f"sources.{name}"):
+                    self._sources[name].off()
         for name, tone in program.tones.items():  # every time: a source may have died since
             job.check()
-            with self._using(f"sources.{name}"):
+            with self._playing(f"sources.{name}"):
                 self._sources[name].emit(*tone)
+
+    def _play_batch(self, program: Program, job: Job) -> NDArray[np.int64]:
+        self.connect()
+        self._is_in_use = True
+        if self._has_hardware:
+            _shutdown.catch_termination()
+        self._tune(program, job)
         sequence = program.sequence
         counts = np.zeros(len(sequence.batch.shots), dtype=np.int64)
         for repetitions in self._repetitions_per_start(program):
@@ -156,16 +241,16 @@ class Player:
     def _play_once(self, sequence: Sequence, repetitions: int, job: Job) -> NDArray[np.int64]:
         gates = len(sequence.order)
         opens, closes = sequence.pulses["gate"][0]
-        with self._using("counter"):
+        with self._playing("counter"):
             self._counter.arm(gates, repetitions, int(closes - opens))
         job.check()
         self._loaded = None
-        with self._using("pulser"):
+        with self._playing("pulser"):
             self.pulser.start()
         self._wait_for_pulser(sequence.period * repetitions / 1e9, gates * repetitions, job)
         self.pulser._record_played(sequence.period / 1e9, repetitions)
         self._wait_for_gates(gates * repetitions, job)
-        with self._using("counter"):
+        with self._playing("counter"):
             counts = np.array(self._counter.counts())
             self._counter.off()
             if counts.shape != (gates,) or counts.dtype.kind not in "iu" or min(counts) < 0:
@@ -176,7 +261,7 @@ class Player:
         deadline = time.monotonic() + 1.05 * duration + self._timeout
         while True:
             late = time.monotonic() > deadline  # judged first: a stalled PC is no silent pulser
-            with self._using("pulser"):
+            with self._playing("pulser"):
                 if self.pulser.finished():
                     return
                 if late:
@@ -194,7 +279,7 @@ class Player:
 
     def _has_seen(self, gates: int, *, late: bool) -> bool:
         """Whether the counter has seen all `gates`. More is a fault, and so is fewer when late."""
-        with self._using("counter"):
+        with self._playing("counter"):
             seen = self._counter.gates_seen()
             if seen > gates or (late and seen < gates):
                 cause = "for ringing on" if seen > gates else "the cable and the level of"

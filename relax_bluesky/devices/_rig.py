@@ -86,7 +86,7 @@ class Rig(Detector):
         tables: Mapping[Any, Any] = config.transitions
         for state, line in TRANSITIONS.items():
             if table := tables.get(line):
-                transition = Transition(table, sources[table.source], name=f"{name}_{line}")
+                transition = Transition(table, sources[table.source], pulser, name=f"{name}_{line}")
                 self.transitions[state] = transition
                 setattr(self, line, transition)
         for source in sources.values():

@@ -50,7 +50,7 @@ class Sequencer:
             raise InputError(f"a rig is set to a Batch, not to {batch!r}")
         driven = _driven(batch)
         if len(driven) == 2 and self.config.microwaves == "alternating":
-            raise InputError("this rig has one microwave source, so a batch drives one transition")
+            raise InputError("this rig has one microwave source or switch: drive one transition")
         pi_times, tones = {}, {}
         for state, transition in self.transitions.items():
             tuning = transition.get()._asdict()

@@ -33,18 +33,19 @@ class _PiTime(Setting):
 class Transition(Device):
     """How the rig drives 0 <-> +1 or 0 <-> -1. A change applies from the next trigger.
 
-    `table` has the first values, `source` is the Source that limits them, and `name` is ophyd's.
+    `table` has the first values, `source` and `pulser` limit them, and `name` is ophyd's.
     """
 
     frequency = Component(Setting, quantity="frequency", kind=_TUNING)
     power = Component(Setting, quantity="power", kind=_TUNING)
-    pi_time = Component(_PiTime, quantity="time", check=at_most_1_ms, kind=_TUNING)
+    pi_time = Component(_PiTime, quantity="time", kind=_TUNING)
 
-    def __init__(self, table: TransitionTable, source: Any, *, name: str) -> None:
+    def __init__(self, table: TransitionTable, source: Any, pulser: Any, *, name: str) -> None:
         super().__init__(name=name)
         self.source_key, self.source = table.source, source
         self.frequency.check = source.check_frequency
         self.power.check = source.check_power
+        self.pi_time.check = lambda seconds: pulser._check_pi_time(at_most_1_ms(seconds))
         self.use()
         for key in self.component_names:
             getattr(self, key).put(getattr(table, key))

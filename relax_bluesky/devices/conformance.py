@@ -119,7 +119,8 @@ class Conformance:
     def test_the_counter_reports_the_gates_that_it_saw(self) -> None:
         pulser, counter = self.rig.pulser, self.rig.counter
         sequence = self.rig.compile(Batch([_PLAIN, _PLAIN], 1))
-        pulser.load(sequence.steps(pulser.options.channels, pulser.options.active_low), 50)
+        steps = sequence.steps(pulser.options.channels, pulser.options.active_low)
+        pulser.load(pulser.options.with_held(steps), 50)
         counter.arm(2, 100, round(self.rig.config.timing.gate * 1e9))
         assert counter.gates_seen() == 0, "it saw gates before the pulser started"
         pulser.start()

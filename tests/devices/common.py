@@ -19,8 +19,13 @@ TAGGER = {
         'driver = "timetagger"\ndetector = 1\ngate = 2\nsync = 3'
     ),
     "plus = 2, minus = 2": "plus = 2, minus = 2, sync = 7",
-    'driver = "scpi"\ndialect = "srs"': 'driver = "windfreak"\nchannel = "A"',
+    'driver = "scpi"\ndialect = "srs"\nmodel = "SG384"': 'driver = "windfreak"\nchannel = "A"',
 }
+
+
+def dialect(name):
+    """The same board with another maker's generator."""
+    return {'dialect = "srs"\nmodel = "SG384"': f'dialect = "{name}"'}
 
 
 def play(rig, shots, repetitions):

@@ -13,7 +13,7 @@ from relax_bluesky import Batch, InputError, InstrumentError, Shot
 from relax_bluesky.devices import Probe, simulated_rig
 from relax_bluesky.plans import relaxometry
 
-from .common import ALL_LOW, BLASTER, IMPATIENT, TAGGER, failure, play, run
+from .common import ALL_LOW, BLASTER, IMPATIENT, TAGGER, dialect, failure, play, run
 from .emulators.lab import Lab
 
 SHOTS = [Shot(0, 0, 0.0), Shot(1, 0, 1e-5)]
@@ -196,8 +196,9 @@ def test_a_generator_gets_every_digit_and_may_neither_refuse_nor_clip():
         source.lowest_power, source.powers_emitted = 0.0, []
         assert "but reports 3654700124 Hz and 0 dBm" in failure(lab.rig, SHOTS)
         assert source.powers_emitted == []
-        lab.rig.plus.frequency.put("5GHz")  # an SG386 could, this SG384 cannot
-        assert "the error 222" in failure(lab.rig, SHOTS)
+    with Lab(BLASTER, dialect("keysight")) as lab:
+        lab.rig.plus.frequency.put("7GHz")  # another model could
+        assert "the error -222" in failure(lab.rig, SHOTS)
 
 
 @pytest.mark.parametrize(

@@ -39,6 +39,24 @@ def test_what_arrives_is_the_whole_cycle_with_nothing_to_pad():
     assert max(steps.durations) == 2**32 - 1
 
 
+def test_analog_outputs_and_other_channels_are_held_idle_and_playing():
+    edits = {
+        "[0.0, 0.0]": "[0.25, -1]\nanalog_volts_playing = [0.5, 0]",
+        "hold_high = []": "hold_high = [7]\nhold_high_playing = [6]",
+    }
+    with Lab(TAGGER, edits) as lab:
+        lab.rig.stage()
+        assert (lab.pulser.volts_idle, lab.bench.levels) == ((0.25, -1), 0x80)
+        play(lab.rig, [Shot(1, 0, 9.0)], 3)
+        ((steps, _),) = lab.pulser.outputs.played
+        assert {levels & 0xE0 for levels in steps.levels} == {0xC0}
+        assert lab.pulser.volts_played == {(0.5, 0)}
+        assert (lab.pulser.volts_idle, lab.bench.levels) == ((0.25, -1), 0x80)
+    with Lab(TAGGER, {"[0.0, 0.0]": "[0.25, -1]"}) as lab:
+        play(lab.rig, [Shot(1, 0, 0)], 3)
+        assert lab.pulser.volts_played == {(0.25, -1)}
+
+
 def test_a_dropped_connection_ends_the_run_and_keeps_its_batches(caplog):
     with Lab(TAGGER) as lab:
 

@@ -30,6 +30,9 @@ class NiDaq(Counter):
     _task: Any = None
     _can_pause = True
 
+    def lock_name(self) -> str:
+        return f"the NI counter {self.options.counter.lstrip('/')}"
+
     def open(self) -> str:
         self._daq = import_client("nidaqmx", "nidaq")
         self._readers = import_client("nidaqmx.stream_readers", "nidaq")

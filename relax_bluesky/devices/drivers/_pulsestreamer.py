@@ -2,21 +2,26 @@
 
 import logging
 from ipaddress import IPv4Address
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import field_validator
+from pydantic import Field, field_validator
 
 from .._instruments import Pulser
 from .._sequence import PulserLimits, Steps
+from ._addresses import network_name
 from ._vendor import import_client
 
 log = logging.getLogger("relax_bluesky.devices")
 _LONGEST_STEP = 2**32 - 1  # ns
+_Volts = Annotated[float, Field(strict=True, ge=-1, le=1)]
+_AnalogLevels = Annotated[list[_Volts], Field(min_length=2, max_length=2)]
 
 
 class PulseStreamer(Pulser):
     class Options(Pulser.Options):
         address: str
+        analog_volts: _AnalogLevels = Field(default_factory=lambda: [0.0, 0.0])
+        analog_volts_playing: _AnalogLevels | None = None
 
         @field_validator("address")
         @classmethod
@@ -33,6 +38,9 @@ class PulseStreamer(Pulser):
     def limits(self) -> PulserLimits:
         return PulserLimits(channels=8, shortest_pulse=3, cycle_multiple=8, steps=1_000_000)
 
+    def lock_name(self) -> str:
+        return network_name(self.options.address)
+
     def open(self) -> str:
         vendor = import_client("pulsestreamer", "pulsestreamer")
         # Its remarks belong in the log: standard output may be someone's JSON.
@@ -44,7 +52,10 @@ class PulseStreamer(Pulser):
         except AssertionError as error:
             raise ConnectionError(error) from None
         self._client.proxy.client.transport.request_kwargs["timeout"] = self.timeout
-        self._idle = vendor.OutputState([bit for bit in range(8) if self.idle >> bit & 1])
+        high = [bit for bit in range(8) if self.idle >> bit & 1]
+        self._idle = vendor.OutputState(high, *self.options.analog_volts)
+        volts = self.options.analog_volts_playing or self.options.analog_volts
+        _, *self._analog_codes = vendor.OutputState([], *volts).getData()
         self._client.constant(self._idle)
         self._client.setTrigger(vendor.TriggerStart.SOFTWARE, vendor.TriggerRearm.AUTO)
         serial, firmware = self._client.getSerial(), self._client.getFirmwareVersion()
@@ -63,7 +74,7 @@ class PulseStreamer(Pulser):
         for duration, levels in zip(*steps, strict=True):
             whole, rest = divmod(duration, _LONGEST_STEP)
             pieces = [_LONGEST_STEP] * whole + [rest]
-            rows += [(piece, levels, 0, 0) for piece in pieces if piece]
+            rows += [(piece, levels, *self._analog_codes) for piece in pieces if piece]
         self._client.stream(rows, n_runs=int(repetitions), final=self._idle)
 
     def start(self) -> None:

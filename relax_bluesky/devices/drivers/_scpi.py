@@ -1,36 +1,22 @@
-"""Signal generators that take text commands through VISA: one driver, and a dialect for each."""
+"""Signal generators that take text commands through VISA: one driver, and a dialect for each.
 
-from dataclasses import dataclass
-from math import inf
-from typing import Any
+A generator may put off the commands of a message until its end, and obey them in any order. So
+each command has a message of its own, and is complete before anything is asked.
+"""
 
-from pydantic import field_validator
+from typing import Any, Self
 
-from ...errors import InstrumentError
+from pydantic import Field, field_validator, model_validator
+
+from ...errors import InputError, InstrumentError
 from ...quantities import parse_choice
 from .._instruments import Source
+from .._tables import Whole
+from ._addresses import visa_name
+from ._dialects import DIALECTS, Correction, Dialect
 from ._vendor import import_client
 
-
-@dataclass(frozen=True)
-class Dialect:
-    """The headers of the commands; each is also a query. Ranges are the widest of any model."""
-
-    frequency: str
-    power: str
-    output: str
-    error: str = ":SYST:ERR?"
-    power_unit: str = " dBm"
-    setup: tuple[str, ...] = (":FREQ:MODE CW", ":POW:MODE FIX")
-    frequency_range: tuple[float, float] = (0.0, inf)
-    power_range: tuple[float, float] = (-inf, inf)
-
-
-DIALECTS = {
-    "srs": Dialect("FREQ", "AMPR", "ENBR", "LERR?", "", (), (950e3, 6.075e9), (-110.0, 16.5)),
-    "rohde-schwarz": Dialect(":FREQ", ":POW", ":OUTP:STAT"),
-    "keysight": Dialect(":SOUR:FREQ", ":SOUR:POW", ":OUTP:STAT"),
-}
+_UNKNOWN_QUERY_WAIT = 1.0  # s: a query that the model does not know gets no answer
 
 
 class ScpiSource(Source):
@@ -38,13 +24,24 @@ class ScpiSource(Source):
         dialect: str
         address: str
         visa_library: str = ""
+        baud_rate: Whole | None = Field(None, ge=50)
+        model: str = ""
 
         @field_validator("dialect")
         @classmethod
         def _is_known(cls, dialect: str) -> str:
             return parse_choice(dialect, DIALECTS, "dialect")
 
+        @model_validator(mode="after")
+        def _fits_together(self) -> Self:
+            if self.baud_rate and self.address.upper().startswith(("TCPIP", "GPIB", "USB")):
+                raise ValueError("baud_rate is for a serial address, such as ASRL3::INSTR")
+            if self.model and (models := DIALECTS[self.dialect].highest_frequency):
+                parse_choice(self.model, models, "model")
+            return self
+
     _visa: Any = None
+    _identity = ""
 
     @property
     def _dialect(self) -> Dialect:
@@ -52,25 +49,50 @@ class ScpiSource(Source):
 
     @property
     def frequency_range(self) -> tuple[float, float]:
-        return self._dialect.frequency_range
+        low, high = self._dialect.frequency_range
+        for model, highest in self._dialect.highest_frequency.items():
+            if model == self.options.model or model in self._identity:
+                return low, highest
+        return low, high
 
     @property
     def power_range(self) -> tuple[float, float]:
         return self._dialect.power_range
 
+    def lock_name(self) -> str:
+        return visa_name(self.options.address)
+
     def open(self) -> str:
-        manager = import_client("pyvisa", "visa").ResourceManager(self.options.visa_library)
-        self._visa = manager.open_resource(
+        self._pyvisa = import_client("pyvisa", "visa")
+        serial = {"baud_rate": self.options.baud_rate} if self.options.baud_rate else {}
+        self._visa = self._pyvisa.ResourceManager(self.options.visa_library).open_resource(
             self.options.address,
             open_timeout=int(self.timeout * 1000),
             timeout=self.timeout * 1000,
             read_termination="\n",
             write_termination="\n",
+            **serial,
         )
-        identity = self._ask("*IDN?")
+        self._identity = self._identify()
         self.off()
-        self._send("*CLS", *self._dialect.setup)
-        return identity
+        if self.options.model not in self._identity:
+            raise InputError(f"model is {self.options.model}, but it says {self._identity!r}")
+        for command in ("*CLS", *self._dialect.setup):
+            self._send(command)
+        self._lacks = {header for header in self._dialect.optional_headers if not self._has(header)}
+        self._check_settings()
+        return self._identity
+
+    def _identify(self) -> str:
+        try:
+            return self._ask("*IDN?")
+        except (self._pyvisa.VisaIOError, UnicodeDecodeError) as error:
+            if not (rate := getattr(self._visa, "baud_rate", None)):
+                raise
+            raise InstrumentError(
+                f"it gives no readable answer at {rate} baud; set baud_rate to the instrument's "
+                f"own, and check the cable ({error})"
+            ) from None
 
     def close(self) -> None:
         visa, self._visa = self._visa, None
@@ -82,10 +104,9 @@ class ScpiSource(Source):
 
     def _emit(self, frequency: float, power: float) -> None:
         dialect = self._dialect
-        self._send(
-            f"{dialect.power} {power:.2f}{dialect.power_unit}",
-            f"{dialect.frequency} {frequency:.3f}",
-        )
+        self._check_settings()  # each time, since its front panel may have been used
+        self._send(f"{dialect.power} {power:.2f}{dialect.power_unit}")
+        self._send(f"{dialect.frequency} {frequency:.3f}")
         # Some generators clip a value without complaint.
         tuned = float(self._ask(f"{dialect.frequency}?"))
         level = float(self._ask(f"{dialect.power}?"))
@@ -95,20 +116,74 @@ class ScpiSource(Source):
                 f"but reports {tuned:.0f} Hz and {level:g} dBm"
             )
         self._switch(1)
-        self._send()
+        self._check_errors("switching on")
+
+    def _check_settings(self) -> None:
+        """Refuse any setting with which the output would not be what was asked for."""
+        dialect = self._dialect
+        for correction in dialect.corrections:
+            if self._knows(correction.header):
+                self._check_correction(correction)
+        if self._is_on(dialect.level_control):
+            if self._is_on(dialect.pulse_modulation):
+                raise InstrumentError(
+                    "its pulse modulation and its level control (ALC) are both on, and the level "
+                    "control cannot follow pulses as short as a pi pulse; switch one of them off"
+                )
+        elif self._knows(dialect.power_search) and not self._is_on(dialect.power_search):
+            raise InstrumentError(
+                "its level control (ALC) is off and its power search is manual, so its level is "
+                "not calibrated after retuning; set the power search to auto"
+            )
+
+    def _check_correction(self, correction: Correction) -> None:
+        value = float(self._ask(f"{correction.header}?"))
+        if value == correction.neutral:
+            return
+        if correction.kind and self._ask(correction.kind) in correction.harmless:
+            return
+        raise InstrumentError(
+            f"its {correction.name} is set to {value:g}, so its output is not what it reports, and "
+            "max_power or the tuning would not hold; undo that on its panel, or send "
+            f"{correction.header} {correction.neutral:g}"
+        )
+
+    def _knows(self, header: str) -> bool:
+        return bool(header) and header not in self._lacks
+
+    def _is_on(self, header: str) -> bool:
+        return self._knows(header) and self._ask(f"{header}?").lstrip("+") in ("1", "ON")
+
+    def _has(self, header: str) -> bool:
+        """Whether this model has the setting. If not, it stays silent and notes an error."""
+        self._visa.timeout = min(self.timeout, _UNKNOWN_QUERY_WAIT) * 1000
+        try:
+            self._ask(f"{header}?")
+            return True
+        except self._pyvisa.VisaIOError:
+            pass
+        finally:
+            self._visa.timeout = self.timeout * 1000
+        if not self._ask(self._dialect.error).startswith(("-1", "-2")):  # SCPI's refusals
+            raise InstrumentError(f"it has not answered {header}?")
+        self._send("*CLS")
+        return False
 
     def _switch(self, state: int) -> None:
         output = self._dialect.output
-        if float(self._ask(f"{output} {state};{output}?")) != state:
+        self._ask(f"{output} {state};*OPC?")
+        if float(self._ask(f"{output}?")) != state:
             raise InstrumentError(f"its output would not switch {'on' if state else 'off'}")
 
-    def _send(self, *commands: str) -> None:
-        """Send `commands`, wait until they have taken effect, and raise if any was refused."""
-        self._ask(";".join([*commands, "*OPC?"]))
+    def _send(self, command: str) -> None:
+        """Send `command`, wait until it has taken effect, and raise if it was refused."""
+        self._ask(f"{command};*OPC?")
+        self._check_errors(command)
+
+    def _check_errors(self, after: str) -> None:
         error = self._ask(self._dialect.error)
         if int(error.split(",")[0]):
-            after = f" after {'; '.join(commands)}" if commands else ""
-            raise InstrumentError(f"it reports the error {error}{after}")
+            raise InstrumentError(f"it reports the error {error} after {after}")
 
     def _ask(self, query: str) -> str:
         return str(self._visa.query(query)).strip()

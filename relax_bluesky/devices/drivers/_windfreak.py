@@ -5,6 +5,7 @@ from typing import Any, Literal
 
 from ...errors import InstrumentError
 from .._instruments import Source
+from ._addresses import serial_name
 from ._vendor import import_client
 
 _CONNECTED: dict[str, Any] = {}
@@ -22,6 +23,9 @@ class Windfreak(Source):
     @property
     def power_range(self) -> tuple[float, float]:
         return (-80.0, 20.0)
+
+    def lock_name(self) -> str:
+        return serial_name(self.options.address)
 
     def _synth(self) -> Any:
         if self.options.address not in _CONNECTED:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...physics import Rates
 from .._clock import VirtualClock
 from .._config import RigConfig
-from .._sequence import Steps, idle_level
+from .._sequence import Steps
 from ._levels import Levels
 from ._nv import FIRST_TONE, GATE, GYROMAGNETIC_RATIO, LIGHT, Centre, Stretches, Tone
 from ._propagation import Array, Indices
@@ -39,7 +39,7 @@ class Bench:
         self.detectors: list[Callable[[Array, int], None]] = []
         """Each is told the mean photons in each gate of a cycle, and the repetitions."""
         self._channels = wiring.pulser.channels
-        self._idle = idle_level(wiring.pulser.channels, wiring.pulser.active_low)
+        self._idle = wiring.pulser.idle_levels
         self._switches: dict[str, int] = {}  # for each source, the bits of its channels
         for line, table in wiring.transitions.items():
             others = self._switches.get(table.source, 0)

@@ -18,6 +18,9 @@ class Twin:
     bench: Bench
     key: str
 
+    def lock_name(self) -> str:
+        return ""  # nobody else can want it
+
 
 class SimulatedPulser(Twin, Pulser):
     _ends = 0.0

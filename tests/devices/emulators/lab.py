@@ -34,6 +34,7 @@ class Lab(ExitStack):
         self.sources = self._sources(config.sources)
         self.file = Path(self.enter_context(tempfile.TemporaryDirectory()), "rig.toml")
         self.file.write_text(self._text, encoding="utf-8")
+        self._patch.setenv("RELAX_BLUESKY_LOCKS", str(self.file.with_name("locks")))
         try:
             self.rig = load_rig(self.file)
         except Exception:

@@ -1,7 +1,8 @@
 """A PulseBlaster in place of SpinCore's C library, under the real `spinapi` wrapper.
 
 It runs the instructions that it is given, refuses what a board would, and has the unkind
-firmware that pulls every output low when it stops.
+firmware that pulls every output low when it stops. Its `status` may also be "never waiting" or
+"inverted".
 """
 
 import ctypes
@@ -16,7 +17,7 @@ CONTINUE, STOP, LOOP, END_LOOP, BRANCH, LONG_DELAY, WAIT = 0, 1, 2, 3, 6, 7, 8
 class PulseBlaster:
     def __init__(self, bench, clock, esr_pro, memory=4096, shortest=5):
         self.outputs = Outputs(bench)
-        self.program, self.boards = [], 1
+        self.program, self.boards, self.status = [], 1, "as documented"
         self._cycle, self._esr_pro = 1e9 / clock, esr_pro
         self._memory, self._shortest = memory, shortest
         self._error, self._rests_in, self._open, self._reset = b"", None, False, True
@@ -112,4 +113,8 @@ class PulseBlaster:
             self.outputs.play(steps, repetitions, final)
 
     def pb_read_status(self):
-        return 0b0100 if self.outputs.playing else 0b1000 if self._rests_in == WAIT else 0b0001
+        bits = 0b0100 if self.outputs.playing else 0b1000 if self._rests_in == WAIT else 0b0001
+        if self.status == "never waiting" and bits == 0b1000:
+            bits = 0b0100
+        reserved = 0x7FFFFFE0
+        return reserved | (bits ^ 0b1111 if self.status == "inverted" else bits)

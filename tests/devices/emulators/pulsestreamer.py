@@ -36,10 +36,14 @@ class _Uploads(socketserver.StreamRequestHandler):
             magic, number, command, _, length, _ = struct.unpack("<4I2Q", header)
             assert (magic, command) == (0x53504953, 0)
             body = self.rfile.read(length)
-            runs, count, _, _, final = struct.unpack_from("<qQ2hB", body)
+            runs, count, *analog, final = struct.unpack_from("<qQ2hB", body)
             rows = list(struct.iter_unpack("<IBhh", body[32 : 32 + 9 * count]))
-            self.server.instrument.receive([row[:2] for row in rows], runs, final)
+            self.server.instrument.receive(rows, runs, final, analog)
             self.wfile.write(struct.pack("<4I2Q", magic, number, 0, 0, 0, 0))
+
+
+def _volts(codes):
+    return tuple(round(code / 32767, 3) for code in codes)
 
 
 class PulseStreamer:
@@ -61,8 +65,9 @@ class PulseStreamer:
         self.uploads.close()
         self.calls.close()
 
-    def receive(self, rows, runs, final):
-        durations, levels = map(list, zip(*rows, strict=True))
+    def receive(self, rows, runs, final, final_analog):
+        durations, levels, *_ = map(list, zip(*rows, strict=True))
+        self._analog = ({_volts(row[2:]) for row in rows}, _volts(final_analog))
         durations[-1] += -sum(durations) % 8
         assert runs > 0
         self._sequence, self._started = (Steps(durations, levels), runs, final), False
@@ -82,11 +87,13 @@ class PulseStreamer:
     def constant(self, state):
         self._sequence, self._started = None, False
         self.outputs.hold(state[1])
+        self.volts_idle = _volts(state[2:])
         return 0
 
     def startNow(self):
         if self._sequence is not None:
             self.outputs.play(*self._sequence)
+            self.volts_played, self.volts_idle = self._analog
             self._started = True
         return 0
 

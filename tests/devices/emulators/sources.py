@@ -5,41 +5,63 @@ import socketserver
 
 from .servers import Server
 
-_SCPI = {
+_ROHDE = {
     "frequency": r":?(SOUR:)?FREQ",
     "power": r":?(SOUR:)?POW",
     "output": r":?OUTP(:STAT)?",
     "error": r":?SYST:ERR",
     "mode": r":?(SOUR:)?(FREQ|POW):MODE",
+    "unit": r":?UNIT:POW",
+    "level offset": r":?(SOUR:)?POW:OFFS",
+    "frequency offset": r":?(SOUR:)?FREQ:OFFS",
+    "multiplier": r":?(SOUR:)?FREQ:MULT",
+    "am": r":?(SOUR:)?AM:STAT",
+    "fm": r":?(SOUR:)?FM:STAT",
+    "pulsed": r":?(SOUR:)?PULM:STAT",
+    "alc": r":?(SOUR:)?POW:ALC(:STAT)?",
+}
+_KEYSIGHT = _ROHDE | {
+    "level reference": r":?(SOUR:)?POW:REF:STAT",
+    "frequency reference": r":?(SOUR:)?FREQ:REF:STAT",
+    "search": r":?(SOUR:)?POW:ALC:SEAR",
 }
 _SRS = {"frequency": "FREQ", "power": "AMPR", "output": "ENBR", "error": "LERR"}
+_SRS |= {"modulation": "MODL", "type": "TYPE"}
 _MODELS = {
-    "srs": ("Stanford Research Systems,SG384,s/n001234,ver1.21", _SRS, 4.05e9),
-    "rohde-schwarz": ("Rohde&Schwarz,SMB100A,1406.6000k03/100001,3.1", _SCPI, 6e9),
-    "keysight": ("Agilent Technologies, N5171B, MY00000001, B.01.70", _SCPI, 6e9),
+    "srs": ("Stanford Research Systems,SG384,s/n001234,ver1.21", _SRS, 8.1e9),  # with a doubler
+    "rohde-schwarz": ("Rohde&Schwarz,SMB100A,1406.6000k03/100001,3.1", _ROHDE, 6e9),
+    "keysight": ("Agilent Technologies, N5171B, MY00000001, B.01.70", _KEYSIGHT, 6e9),
+}
+_PRESET = {
+    **dict.fromkeys(["level offset", "frequency offset", "pulsed", "am", "fm"], 0),
+    **dict.fromkeys(["level reference", "frequency reference", "modulation", "type"], 0),
+    **dict.fromkeys(["multiplier", "alc", "search"], 1),
 }
 
 
 class _Lines(socketserver.StreamRequestHandler):
     def handle(self):
-        generator = self.server.instrument
         for line in self.rfile:
-            if generator.silent:
-                continue
-            answers = [generator.obey(command) for command in line.decode().strip().split(";")]
-            if answer := ";".join(answer for answer in answers if answer is not None):
-                self.wfile.write(f"{answer}\r\n".encode())
+            self.wfile.write(self.server.instrument.answer(line))
 
 
 class Generator:
-    """Found as another program left it: on, at a high power, with an error in its queue."""
+    """Found as another program left it: on, at a high power, with an error in its queue.
+
+    It puts off a message's settings until its end or `*OPC?`, and then obeys the last one first.
+    An unknown header loses the rest of the message. `state` is what it displays.
+    """
 
     def __init__(self, bench, key, dialect):
-        self.bench, self._key = bench, key
-        self._identity, self._headers, self._top = _MODELS[dialect]
-        self.state = {"frequency": 1e9, "power": 15.0, "output": 1}
+        self.bench, self._key, self._is_srs = bench, key, dialect == "srs"
+        self.identity, headers, self._top = _MODELS[dialect]
+        self.headers = dict(headers)
+        self.state = {"frequency": 1e9, "power": 15.0, "output": 1, **_PRESET}
+        self.state["unit"] = "DBM" if self._is_srs else "DBUV"
+        if dialect == "rohde-schwarz":
+            self.state["alc"] = "AUTO"
         self.silent, self.lowest_power, self.powers_emitted = False, -110.0, []
-        self._errors = [113]
+        self._errors, self._pending = [113], []
         bench.tones[key] = (1e9, 15.0)
         self.server = Server(("127.0.0.1", 0), _Lines, self)
         self.address = f"TCPIP::127.0.0.1::{self.server.server_address[1]}::SOCKET"
@@ -47,36 +69,66 @@ class Generator:
     def close(self):
         self.server.close()
 
-    def obey(self, command):
-        header, _, value = command.partition(" ")
+    def answer(self, message):
+        if self.silent:
+            return b""
+        answers = []
+        try:
+            for command in message.decode().strip().split(";"):
+                answers.append(self._obey(*command.split(" ")[:2]))
+        except KeyError:
+            self._errors.append(113)
+        self._complete()
+        text = ";".join(answer for answer in answers if answer is not None)
+        return f"{text}\r\n".encode() if text else b""
+
+    def _obey(self, header, value=""):
         if header == "*CLS":
             return self._errors.clear()
-        if header in ("*IDN?", "*OPC?"):
-            return self._identity if header == "*IDN?" else "1"
-        names = [n for n, form in self._headers.items() if re.fullmatch(rf"{form}\??", header)]
+        if header == "*IDN?":
+            return self.identity
+        if header == "*OPC?":
+            self._complete()
+            return "1"
+        names = [n for n, form in self.headers.items() if re.fullmatch(rf"{form}\??", header)]
         if not names:
-            return self._errors.append(113)
-        if names == ["error"]:
-            code = self._errors.pop(0) if self._errors else 0
-            return str(code) if self._headers is _SRS else f'{-code:+d},"some words"'
+            raise KeyError(header)
         if header.endswith("?"):
-            return f"{self.state[names[0]]:+.13E}" if names != ["output"] else self._output()
-        if names != ["mode"]:
-            self._set(names[0], float(value.removesuffix(" dBm")))
-        return None
+            return self._report(names[0])
+        return self._pending.append((names[0], value))
 
-    def _output(self):
-        return str(int(self.state["output"]))
+    def _report(self, name):
+        if name == "error":
+            code = self._errors.pop(0) if self._errors else 0
+            return str(code) if self._is_srs else f'{-code:+d},"some words"'
+        value = self.state[name]
+        if name == "power" and self.state["unit"] == "DBUV":
+            value += 107
+        return f"{value:+.13E}" if isinstance(value, float) else str(value)
 
-    def _set(self, name, value):
-        if name == "frequency" and value > self._top:
-            self._errors.append(222)
-            return
-        self.state[name] = max(value, self.lowest_power) if name == "power" else value
+    def _complete(self):
+        while self._pending:
+            name, text = self._pending.pop()
+            if name in ("mode", "unit"):
+                self.state[name] = text
+            elif name == "frequency" and float(text) > self._top:
+                self._errors.append(222)
+            else:
+                value = int(text) if name == "output" else float(text)
+                self.state[name] = max(value, self.lowest_power) if name == "power" else value
+                self._radiate()
+
+    def _radiate(self):
+        state = self.state
+        frequency = (state["frequency"] - state["frequency offset"]) / state["multiplier"]
+        frequency += 1e8 * state["frequency reference"]
+        power = state["power"] - state["level offset"] + 15 * state["level reference"]
+        if (state["pulsed"] and state["alc"] == 1) or not (state["alc"] or state["search"]):
+            power += 10  # unlevelled
         self.bench.tones.pop(self._key, None)
-        if self.state["output"]:
-            self.bench.tones[self._key] = (self.state["frequency"], self.state["power"])
-            self.powers_emitted.append(self.state["power"])
+        if state["output"] and not ("SG384" in self.identity and frequency > 4.05e9):
+            self.bench.tones[self._key] = (frequency, power)
+            self.powers_emitted.append(power)
 
 
 class SynthHD:

@@ -1,8 +1,11 @@
 """A stand-in for the module `Swabian.TimeTagger`, whose own virtual tagger needs a licence.
 
 It follows the vendor's description of each call. Tags reach the measurements late: at the
-second look, or on `sync`.
+second look, or on `sync`. An input sees nothing unless its threshold lies within its pulses, and a
+threshold out of range is clipped without an error.
 """
+
+import weakref
 
 import numpy as np
 
@@ -18,6 +21,10 @@ class TimeTagger:
         self._sync = -SYNC if "sync" in active_low else SYNC
         self.extra_gates = self.extra_syncs = self.overflows_per_batch = 0
         self.taken, self.levels = False, {}
+        self.lowest_level = -2.5
+        self.heights = {DETECTOR: 2.0, GATE: 2.6, SYNC: 2.6}  # of each input's pulses, in volts
+        self.detectors = {DETECTOR: 1.0}  # each one's share of the photons
+        self._combiners = weakref.WeakValueDictionary()
         self._overflows, self._running, self._in_flight = 3, [], None
 
     def createTimeTagger(self, serial=""):
@@ -37,7 +44,25 @@ class TimeTagger:
         return "1740000ABC"
 
     def setTriggerLevel(self, channel, voltage):
-        self.levels[channel] = voltage
+        assert channel > 0, "a physical input"
+        self.levels[channel] = max(voltage, self.lowest_level)
+
+    def getTriggerLevel(self, channel):
+        return round(self.levels[channel] / 0.003) * 0.003
+
+    def Combiner(self, tagger, channels):
+        combiner = self._combiners[1000] = _Combiner(channels)
+        return combiner
+
+    def _triggers(self, channel):
+        return 0 < self.levels.get(abs(channel), 0.5) / self.heights.get(abs(channel), 1e-9) < 1
+
+    def _share(self, channel):
+        """Of the photons. Only a pulse's leading edge is taken to fall within the gate."""
+        if channel in self._combiners:
+            return sum(map(self._share, self._combiners[channel].channels))
+        leading = channel * self.heights.get(abs(channel), 0) > 0
+        return self.detectors.get(abs(channel), 0) * (leading and self._triggers(channel))
 
     def getInvertedChannel(self, channel):
         return -channel
@@ -53,8 +78,8 @@ class TimeTagger:
         return True
 
     def TimeDifferences(self, tagger, click, start, following, sync, binwidth, bins, histograms):
-        wired = (click, start, following, sync) == (DETECTOR, self._gate, self._gate, self._sync)
-        share = min(binwidth * bins / 1000 / self._width, 7) if wired else 0
+        wired = (start, following, sync) == (self._gate, self._gate, self._sync)
+        share = min(binwidth * bins / 1000 / self._width, 7) * self._share(click) if wired else 0
         return _Measurement(self, share=share, data=np.zeros((histograms, bins), np.int32))
 
     def Countrate(self, tagger, channels):
@@ -81,10 +106,20 @@ class TimeTagger:
         }
         for measurement in listening:
             if hasattr(measurement, "totals"):
-                measurement.totals += [edges.get(abs(c), 0) for c in measurement.channels]
+                measurement.totals += [
+                    edges.get(abs(c), 0) * self._triggers(c) for c in measurement.channels
+                ]
             else:
                 means = photons[: len(measurement.data)] * measurement.share * repetitions
                 measurement.data[: len(means), 0] += random.poisson(means).astype(np.int32)
+
+
+class _Combiner:
+    def __init__(self, channels):
+        self.channels = channels
+
+    def getChannel(self):
+        return 1000
 
 
 class _Measurement:

@@ -1,0 +1,11 @@
+import pytest
+
+from .programs import Bench
+
+
+@pytest.fixture
+def bench(tmp_path):
+    """Real instruments, as far as a rig can tell, whose outputs other processes can see."""
+    bench = Bench(tmp_path)
+    bench.write_rig_file()
+    return bench
