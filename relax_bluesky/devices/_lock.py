@@ -125,10 +125,11 @@ def _read_note(lock: Path) -> str:
 
 def _program() -> str:
     """Such as "relax-bluesky run". The other arguments may hold a key, and all can read a note."""
-    words = [Path(sys.argv[0]).name or "python"] if sys.argv else ["python"]
+    script = Path(sys.argv[0]).name if sys.argv else ""
+    words = ["python" if script in ("", "-c") else script]
     words += [word for word in sys.argv[1:2] if re.fullmatch(r"[a-z]+", word)]
     if multiprocessing.parent_process() is not None:  # such as a queue server's worker
-        return f"{multiprocessing.current_process().name} of {' '.join(words)}"
+        return f"{' '.join(words)}: {multiprocessing.current_process().name}"
     return " ".join(words)
 
 
