@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from relax_bluesky import InputError
 from relax_bluesky.analysis import fit_calibration
 from relax_bluesky.cli import main
-from relax_bluesky.inference.calibration import Scan, fit_focus, fit_odmr, fit_rabi
+from relax_bluesky.inference.calibration import LINES, Scan, fit_focus, fit_odmr, fit_rabi
 
 DATA = Path(__file__).parents[3] / "shared" / "data"
 FREQUENCY = np.linspace(2.975e9, 3.025e9, 31)
@@ -160,3 +160,83 @@ def test_files(tmp_path, capsys):
     path.write_text("\n".join(["length (ns);signal", *rows[:5]]), encoding="utf-8")
     with pytest.raises(InputError, match=r"scan\.csv.*at least 9"):
         fit_calibration(path, "rabi")
+
+
+WIDE = np.linspace(2.5e9, 3.3e9, 321)
+
+
+def lorentzians(x, centres, width=6e6):
+    return (1 / (1 + ((x[:, None] - np.array(centres)) / width) ** 2)).sum(axis=1)
+
+
+@pytest.mark.parametrize(
+    ("millitesla", "degrees"), [(2, 0), (5, 30), (28, 0), (28, 54.7), (60, 85), (95, 3)]
+)
+def test_two_resonances_give_the_field_and_its_angle(millitesla, degrees):
+    angle = np.radians(degrees)
+    along, across = np.diag([1.0, 0, -1]), (np.eye(3, k=1) + np.eye(3, k=-1)) / np.sqrt(2)
+    zeeman = 28.025e6 * millitesla * (np.cos(angle) * along + np.sin(angle) * across)
+    levels = np.linalg.eigvalsh(2.87e9 * along**2 + zeeman)
+    centres = levels[1:] - levels[0]
+    x = np.linspace(centres[0] - 80e6, centres[1] + 80e6, 380)
+    y = 1 - 0.1 * lorentzians(x, centres, max(np.ptp(x) / 200, 3e6))
+    fit = fit_odmr(Scan.of(x, np.random.default_rng(8).normal(y, 0.001)))
+    assert abs(fit.field - millitesla / 1e3) < 3 * fit.sigma_field < 1.5e-3
+    assert abs(fit.angle - angle) < 3 * fit.sigma_angle < (2 if millitesla < 5 else 1)
+    assert "degrees to the NV axis" in str(fit)
+
+
+@pytest.mark.parametrize("centres", [[2.87e9], [2.75e9, 2.80e9], [2.7e9, 2.8e9, 2.95e9, 3.05e9]])
+def test_no_field_from_lines_that_are_not_one_pair(centres):
+    y = np.random.default_rng(9).normal(1 - 0.1 * lorentzians(WIDE, centres), 0.001)
+    fit = fit_odmr(Scan.of(WIDE, y))
+    assert len(fit.resonances) == len(centres) and fit.field is None
+
+
+@pytest.mark.parametrize("points", [321, 2000])
+@pytest.mark.parametrize("line", ["dip", "peak", "derivative"])
+def test_each_kind_of_line_on_a_curved_baseline(line, points):
+    x, centres = np.linspace(2.5e9, 3.3e9, points), [2.74e9, 2.82e9, 2.93e9]
+    lines = lorentzians(x, centres)
+    shape = {"dip": -lines, "peak": lines, "derivative": 1e7 * np.gradient(lines, x)}[line]
+    y = np.random.default_rng(10).normal(shape + np.sin((x - 2.6e9) / 2e8), 0.02)
+    fit = fit_odmr(Scan.of(x, 1e-9 * y), LINES)
+    assert (fit.line, len(fit.resonances)) == (line, 3)
+    assert (np.abs(np.subtract(fit.resonances, centres)) < 3 * np.array(fit.sigma_resonances)).all()
+
+
+def test_a_curved_baseline_alone_is_no_resonance():
+    rng = np.random.default_rng(11)
+    for baseline in (0 * WIDE, WIDE / 3e9, np.exp(-(((WIDE - 2.9e9) / 2e8) ** 2))):
+        assert not fit_odmr(Scan.of(WIDE, rng.normal(baseline, 0.01)), LINES).good
+
+
+def test_the_magnitude_of_a_derivative_has_its_resonance_at_the_null():
+    slope = 1e7 * np.gradient(lorentzians(WIDE, [2.871e9], 15e6), WIDE)
+    fit = fit_odmr(Scan.of(WIDE, np.abs(np.random.default_rng(14).normal(slope, 0.005))), LINES)
+    assert fit.line == "magnitude"
+    assert fit.resonances == pytest.approx([2.871e9], abs=3 * fit.sigma_resonances[0])
+
+
+def test_a_level_that_drifts_at_random_is_no_resonance():
+    walk = 1 + np.random.default_rng(15).normal(0, 0.001, 150).cumsum()
+    assert not fit_odmr(Scan.of(WIDE[100:250], walk), LINES).good
+
+
+def test_a_rabi_scan_may_slope():
+    length = np.linspace(0, 600e-9, 100)
+    y = 1 - 0.05 * flipped(0.0, length) - 4e4 * length
+    fit = fit_rabi(Scan.of(length, np.random.default_rng(16).normal(y, 0.001)))
+    assert fit.pi_time == pytest.approx(80e-9, abs=3 * fit.sigma_pi_time) and not fit.warnings
+
+
+def test_a_rig_takes_no_peak_for_its_resonance():
+    rng = np.random.default_rng(12)
+    assert not fit_odmr(counted(rng, FREQUENCY, -flipped(FREQUENCY - 3e9, 80e-9), 2e4)).good
+
+
+def test_residuals_of_many_times_the_noise_are_a_failure():
+    length = np.linspace(0, 600e-9, 200)
+    y = 1 - 0.2 * flipped(0.0, length) + 0.02 * np.sin(length / 7e-8)
+    fit = fit_rabi(Scan.of(length, np.random.default_rng(13).normal(y, 0.001)))
+    assert "times the noise" in fit.problem and fit.pi_time is None

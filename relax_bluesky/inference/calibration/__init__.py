@@ -4,10 +4,13 @@ from ._focus import FocusFit, fit_focus
 from ._odmr import OdmrFit, fit_odmr
 from ._rabi import RabiFit, fit_rabi
 from ._scan import FEWEST_POINTS, Fit, Scan
+from ._spectrum import LINES
+from ._strays import far_points, missed_points
 from ._timing import Gates, Pumping, TimingFit, first_light, fit_deshelving, fit_lag, no_light
 
 __all__ = [
     "FEWEST_POINTS",
+    "LINES",
     "Fit",
     "FocusFit",
     "Gates",
@@ -16,11 +19,13 @@ __all__ = [
     "RabiFit",
     "Scan",
     "TimingFit",
+    "far_points",
     "first_light",
     "fit_deshelving",
     "fit_focus",
     "fit_lag",
     "fit_odmr",
     "fit_rabi",
+    "missed_points",
     "no_light",
 ]

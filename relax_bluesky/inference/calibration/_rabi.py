@@ -6,7 +6,7 @@ import numpy as np
 
 from ...physics import Array
 from ...quantities import format_measured
-from ._scan import SIGNIFICANT, Fit, Scan, flat_residuals, misfit_notes, solve
+from ._scan import SIGNIFICANT, Fit, Scan, error_growth, flat_residuals, misfit_notes, solve
 
 _MOST_TRIALS = 4000
 
@@ -29,13 +29,14 @@ class RabiFit(Fit):
 
 
 def _model(values: Array, time: Array) -> Array:
-    """Time is a fraction of the scan's longest pulse."""
-    level, amplitude, periods, phase, damping = values
-    return level + amplitude * np.exp(-damping * time) * np.cos(2 * np.pi * periods * time + phase)
+    """Time is a fraction of the scan's longest pulse. A sixth value is the level's slope."""
+    level, amplitude, periods, phase, damping = values[:5]
+    wave = np.exp(-damping * time) * np.cos(2 * np.pi * periods * time + phase)
+    return level + values[5:].sum() * time + amplitude * wave
 
 
 def _first_minimum(values: Array) -> float:
-    periods, phase, damping = values[2:]
+    periods, phase, damping = values[2:5]
     angular = 2 * np.pi * periods
     return float((np.pi - phase - np.arctan(damping / angular)) / angular)
 
@@ -75,9 +76,14 @@ def fit_rabi(scan: Scan) -> RabiFit:
     solution = solve(scan, lambda values: _model(values, time), start)
     if solution.gain_over(flat_residuals(scan)) < 1.5 * SIGNIFICANT:
         return RabiFit(scan=scan, problem="there is no oscillation above the noise")
+    if solution.noise > 1.2 or error_growth(solution.residuals) > 1:
+        # Long pulses may heat the sample, and tilt the scan.
+        sloping = solve(scan, lambda values: _model(values, time), [*start, (0.0, -np.inf, np.inf)])
+        if solution.values[2] > 1.5 and sloping.gain_over(solution.residuals) > SIGNIFICANT:
+            solution = sloping
     values = solution.values.copy()
     values[3] = (values[3] + np.pi) % (2 * np.pi) - np.pi
-    amplitude, periods, phase, damping = values[1:]
+    amplitude, periods, phase, damping = values[1:5]
     minimum = _first_minimum(values)
     steps = 1e-6 * np.eye(len(values))
     slope = np.array([_first_minimum(values + step) - minimum for step in steps]) / 1e-6
@@ -97,7 +103,7 @@ def fit_rabi(scan: Scan) -> RabiFit:
         problem = problem or "the oscillation is too faint or too damped to give a pi time"
     if problem:
         return RabiFit(scan=scan, curve=curve, problem=problem)
-    bright, dark = _model(values, np.array([0.0, minimum]))
+    bright, dark = _model(values[:5], np.array([0.0, minimum]))
     return RabiFit(
         scan=scan,
         curve=curve,

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +12,13 @@ from scipy.special import chdtri
 from ...caveats import Caveat, encode_warnings
 from ...errors import InputError
 from ...physics import Array
+from ._steps import damped_steps
 
 FEWEST_POINTS = 9
 #: The drop in chi-square that makes a feature real. Noise reaches it in under 1 scan in 1000.
 SIGNIFICANT = 28.0
+#: Residuals of this many times the noise make a fit a failure.
+_MANY = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +48,20 @@ class Scan:
             y, sigma = _normalised(rows, sigmas)
         if sigma is not None:
             return cls(x, y, sigma, True)
-        return cls(x, y, np.full(len(x), _roughness(y)), False)
+        return cls(x, y, np.full(len(x), roughness(y)), False)
 
-    @property
+    def binned(self, most: int) -> Self:
+        """With neighbours averaged, so that there are at `most` so many points."""
+        size = -(-len(self.x) // most)
+        if size == 1:
+            return self
+        x, y, variances = (
+            values[: len(values) // size * size].reshape(-1, size).mean(axis=1)
+            for values in (self.x, self.y, self.errors**2)
+        )
+        return type(self)(x, y, np.sqrt(variances / size), self.known)
+
+    @cached_property
     def step(self) -> float:
         """The typical distance between points."""
         return float(np.median(np.diff(np.unique(self.x))))
@@ -67,7 +82,7 @@ def _check(x: Array, rows: Array, sigmas: Array | None) -> None:
         raise InputError(f"a fit needs at least {FEWEST_POINTS} different points, not {count}")
 
 
-def _roughness(y: Array) -> float:
+def roughness(y: Array) -> float:
     """The noise of a smooth curve, from its second differences."""
     return max(0.605 * float(np.median(np.abs(np.diff(y, 2)))), 1e-4 * float(np.ptp(y))) or 1.0
 
@@ -84,7 +99,7 @@ def _shot_noise(rows: Array) -> Array | None:
 def _normalised(rows: Array, sigmas: Array | None) -> tuple[Array, Array | None]:
     """Dividing point by point cancels drift but adds noise, so it needs drift to justify it."""
     signal, reference = rows
-    noise = _roughness(reference) if sigmas is None else sigmas[1]
+    noise = roughness(reference) if sigmas is None else sigmas[1]
     scatter = (((reference - reference.mean()) / noise) ** 2).sum()
     if scatter < chdtri(len(reference) - 1, 0.01) or reference.min() <= 0:
         level = reference.mean() if reference.mean() > 0 else 1.0
@@ -120,26 +135,56 @@ class Solution:
 
 
 def solve(
-    scan: Scan, model: Callable[[Array], Array], start: Sequence[Sequence[float]]
+    scan: Scan,
+    model: Callable[[Array], Array],
+    start: Sequence[Sequence[float]],
+    jacobian: Callable[[Array], Array] | None = None,
+    *,
+    rough: bool = False,
+    points: int | None = None,
 ) -> Solution:
-    """Fit `model(values)` to the scan. `start` has a first value and two limits for each."""
-    from scipy.optimize import least_squares  # slow to import
+    """Fit `model(values)` to the scan. `start` has a first value and two limits for each.
 
+    A `rough` fit is quick, and needs the `jacobian`. `points` is how many show noise, if not all.
+    """
     first, low, high = np.array(start, dtype=float).T
-    found = least_squares(
-        lambda values: (scan.y - model(values)) / scan.errors,
-        np.clip(first, low, high),
-        bounds=(low, high),
-        x_scale="jac",
-        ftol=1e-6,
-        max_nfev=60,
-    )
-    scatter = found.fun @ found.fun / max(len(scan.x) - len(first), 1)
+    # The solver's tolerances are absolute, so it must not see a lock-in's 1e-12 V.
+    units = np.where(np.isinf(high) & (jacobian is not None), np.ptp(scan.y) or 1.0, 1.0)
+
+    def residuals(values: Array) -> Array:
+        return (scan.y - model(values * units)) / scan.errors
+
+    def slopes(values: Array) -> Array:
+        assert jacobian is not None
+        return -jacobian(values * units) * units / scan.errors[:, None]
+
+    first, low, high = np.array([np.clip(first, low, high), low, high]) / units
+    if rough:
+        values, misses, changes = damped_steps(residuals, slopes, first, low, high)
+    else:
+        from scipy.optimize import least_squares  # slow to import
+
+        how: Any = "2-point" if jacobian is None else slopes
+        found = least_squares(
+            residuals, first, how, (low, high), x_scale="jac", ftol=1e-6, max_nfev=60
+        )
+        values, misses, changes = found.x, found.fun, found.jac
+    scatter = float(misses @ misses) / max((points or len(scan.x)) - len(first), 1)
     noise = max(scatter, 1.0 if scan.known else 1e-6)
-    sizes = np.maximum(np.linalg.norm(found.jac, axis=0), 1e-100)
-    unit = found.jac / sizes
+    sizes = np.maximum(np.linalg.norm(changes, axis=0), 1e-100)
+    unit = changes / sizes
     inverse = np.linalg.inv(unit.T @ unit + 1e-10 * np.eye(len(first)))
-    return Solution(found.x, noise * inverse / np.outer(sizes, sizes), found.fun, noise)
+    covariance = noise * error_growth(misses) * inverse * np.outer(units / sizes, units / sizes)
+    return Solution(values * units, covariance, misses, noise)
+
+
+def error_growth(residuals: Array) -> float:
+    """Residuals that follow their neighbours average out less than noise does."""
+    count = len(residuals)
+    correlation = float(residuals[1:] @ residuals[:-1] / (residuals @ residuals + 1e-300))
+    if correlation * np.sqrt(count) < 3.2:
+        return 1.0
+    return float((1 + correlation) / max(1 - correlation, 2 / count))
 
 
 def flat_residuals(scan: Scan) -> Array:
@@ -151,10 +196,24 @@ def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | Non
     """A problem if the curve misses a feature of this `size`; a warning if it only fits badly."""
     freedom = max(len(scan.x) - len(solution.values), 1)
     expected = 1.0 if scan.known else 2.0  # the roughness is itself uncertain
+    # Noise changes from point to point, whatever the errors say. A missed shape does not.
+    noise = max(roughness(solution.residuals), 1.0)
+    if not scan.known and not np.median(np.abs(np.diff(scan.y, 2))):
+        # The scan is mostly flat, and so its roughness said nothing.
+        noise = max(float(np.std(np.diff(solution.residuals, 2)) / np.sqrt(6)), 1.0)
+        expected *= noise**2
+    has_shape = error_growth(solution.residuals) > 1
     if solution.misfit < expected * chdtri(freedom, 1e-3):
-        return None, []
-    if np.sqrt(solution.noise - 1) * np.median(scan.errors) > 0.2 * size:
+        if not has_shape or solution.misfit < freedom / 2:
+            return None, []
+        text = "the residuals are not noise: the scan has a shape that the fit misses"
+        return None, [Caveat("misfit", f"{text}; the errors allow for that")]
+    error, ratio = np.median(scan.errors), np.sqrt(solution.misfit / freedom) / noise
+    if np.sqrt(max(solution.noise - 1, 0)) * error > 0.2 * size:
         return "the fitted curve does not describe the data", []
+    if has_shape and ratio > _MANY and ratio * noise * error > 0.01 * size:
+        detail = f"its residuals are {ratio:.0f} times the noise"
+        return f"the fitted curve does not describe the data: {detail}", []
     factor = float(np.sqrt(solution.noise))
     text = (
         f"the points scatter {factor:.1f} times as much as their noise; the errors allow for that"
@@ -164,10 +223,14 @@ def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | Non
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fit:
-    """A fitted `scan`, and its `curve`. One with a `problem` has no values."""
+    """A fitted `scan`, and its `curve`. One with a `problem` has no values.
+
+    `left_out` has the x and y of a file's points that are not in the scan, by the reason.
+    """
 
     scan: Scan = field(repr=False)
     curve: Callable[[Array], Array] | None = field(default=None, repr=False)
+    left_out: dict[str, Array] = field(default_factory=dict, repr=False)
     problem: str | None = None
     warnings: tuple[Caveat, ...] = ()
 
