@@ -1,33 +1,111 @@
-"""Whether the errors of a T1 fitted to a curve are honest, over simulated curves."""
+"""Whether a T1 fitted to a curve is honest, over simulated curves with real ones' troubles."""
+
+from functools import partial
 
 import numpy as np
 
 from relax_bluesky.analysis import Curve, analyze
 
+from ._scores import Score, table
+
 T1 = 1e-3
-TRIALS = 500
-#: Points over 5 T1, traces, noise over the decay's size, errors in the file, stretch exponent.
-CASES = {
-    "30 points, with errors": (30, 1, 0.03, True, 1.0),
-    "30 points, two traces": (30, 2, 0.03, False, 1.0),
-    "8 points": (8, 1, 0.02, False, 1.0),
-    "6 points": (6, 1, 0.01, False, 1.0),
-    "30 points, stretch 0.7 fitted": (30, 1, 0.01, False, 0.7),
+TRIALS = 200
+
+
+def scored(delays, traces, errors=None, **options) -> Score:
+    estimate = analyze(Curve("curve", delays, np.atleast_2d(traces), errors), **options).estimate
+    if "no-t1" in estimate.warning_codes:
+        return Score([], [], True)
+    low, high = estimate.interval_95["t1"]
+    z = (estimate.t1 - T1) / estimate.sigma_t1
+    return Score([low < T1 < high], [z], bool(estimate.warnings))
+
+
+def decay(points, records=5.0, exponent=1.0):
+    delays = np.linspace(0, records * T1, points)
+    return delays, np.exp(-((delays / T1) ** exponent))
+
+
+def plain(rng, points=30, noise=0.03, errors=False, exponent=1.0, stretch=False):
+    delays, spin = decay(points, exponent=exponent)
+    given = np.full((1, points), noise) if errors else None
+    return scored(delays, rng.normal(3 + spin, noise), given, stretch=stretch)
+
+
+def pi_pulse(rng):
+    delays, spin = decay(30)
+    return scored(delays, rng.normal([5 + 2 * spin / 3, 5 - spin / 3], 0.02))
+
+
+def counts(rng):
+    delays, spin = decay(40, 10)
+    return scored(delays, 1.0 * rng.poisson(10 ** rng.uniform(2, 4) * spin))
+
+
+def reference(rng, points, first=0.0):
+    """Both traces follow a brightness that changes by up to 10 % along the record."""
+    delays, spin = decay(points, 4)
+    brightness = 3 * (1 + rng.uniform(-0.1, 0.1) * delays / delays[-1])
+    ratio = rng.uniform(0.7, 0.85) + 0.15 * (spin + first * rng.uniform(0.3, 1.2) * (delays == 0))
+    return scored(delays, brightness * rng.normal([ratio, np.ones(points)], 0.002))
+
+
+def first_point(rng, points, noise, sizes=(0.2, 1.2), stretch=False):
+    delays, spin = decay(points, 4)
+    values = rng.normal(3 + spin + rng.uniform(*sizes) * (delays == 0), noise)
+    return scored(delays, values, stretch=stretch)
+
+
+def spikes(rng):
+    delays, spin = decay(40)
+    values = rng.normal(3 + spin, 0.02)
+    values[rng.choice(40, 2)] += rng.choice([-1, 1], 2) * rng.uniform(0.1, 1, 2)
+    return scored(delays, values)
+
+
+def zero_row(rng):
+    delays, spin = decay(30)
+    return scored(delays, rng.normal(3 + spin, 0.02) * (delays > 0))
+
+
+def charge(rng, times=(5, 20), sizes=(0.1, 0.6), first=0.0, points=100, records=12, stretch=False):
+    """`times` are in T1, and `sizes` are fractions of the spin decay."""
+    delays, spin = decay(points, records)
+    recovery = rng.uniform(*sizes) * np.exp(-delays / rng.uniform(*times) / T1)
+    values = 3 + spin - recovery + first * rng.uniform(0.2, 1.2) * (delays == 0)
+    return scored(delays, rng.normal(values, 0.01), stretch=stretch)
+
+
+CLEAN = {
+    "30 points, with errors": partial(plain, errors=True),
+    "8 points": partial(plain, points=8, noise=0.02),
+    "Stretch 0.7, fitted": partial(plain, noise=0.01, exponent=0.7, stretch=True),
+    "With and without a pi pulse": pi_pulse,
+    "Signal and reference, 10 points": partial(reference, points=10),
+    "Signal and reference, 40 points": partial(reference, points=40),
+    "Counts that fall to zero": counts,
+}
+TROUBLED = {
+    "High first point of 10": partial(first_point, points=10, noise=0.02),
+    "High first point of 40": partial(first_point, points=40, noise=0.02),
+    "The same, with `--stretch`": partial(first_point, points=40, noise=0.02, stretch=True),
+    "High first point and reference, 10 points": partial(reference, points=10, first=1.0),
+    "Two spikes": spikes,
+    "A first row of zero": zero_row,
+    "Stretch 0.7, not asked for": partial(plain, noise=0.01, exponent=0.7),
+    "Slow charge recovery": charge,
+    "The same, and a high first point": partial(charge, first=1.0),
+    "Fast charge recovery, rising first": partial(charge, times=(0.15, 0.3), sizes=(0.5, 2)),
+    "Charge recovery in 2 to 4 T1": partial(charge, times=(2, 4), sizes=(0.2, 0.6)),
+}
+#: Troubles about as large as the noise, which no test can be sure of.
+FAINT = {
+    "First of 10 high by 2 to 10 sigma": partial(
+        first_point, points=10, noise=0.02, sizes=(0.04, 0.2)
+    ),
+    "Slow charge recovery, record of 5 T1": partial(charge, points=40, records=5),
 }
 
 
 def main() -> None:
-    print("| Curve | Mean z | Spread of z | Inside the 95 % interval | Warned |")
-    print("|---|---|---|---|---|")
-    for name, (points, traces, noise, with_errors, stretch) in CASES.items():
-        rng = np.random.default_rng(0)
-        delays = np.linspace(0, 5 * T1, points)
-        clean = 3 + np.outer([1.0, 0.0][:traces], np.exp(-((delays / T1) ** stretch)))
-        errors = np.full(clean.shape, noise) if with_errors else None
-        curves = (Curve(name, delays, rng.normal(clean, noise), errors) for _ in range(TRIALS))
-        fits = [analyze(curve, stretch=stretch != 1).estimate for curve in curves]
-        z = np.array([(fit.t1 - T1) / fit.sigma_t1 for fit in fits])
-        inside = np.mean([fit.interval_95["t1"][0] < T1 < fit.interval_95["t1"][1] for fit in fits])
-        warned = np.mean([bool(fit.warnings) for fit in fits])
-        shares = f"{100 * inside:.1f} % | {100 * warned:.1f} %"
-        print(f"| {name} | {z.mean():.2f} | {z.std():.2f} | {shares} |", flush=True)
+    table({"Clean": CLEAN, "Troubled": TROUBLED, "Faint": FAINT}, TRIALS)

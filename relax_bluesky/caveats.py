@@ -57,6 +57,10 @@ CODES = {
     "biased": Code(),
     "errors-too-small": Code(),
     "not-analysed": Code(),
+    "stray-points": Code(),
+    "charge-recovery": Code(),
+    "rising": Code(),
+    "unread": Code(),
     "other": Code(),
 }
 

@@ -3,16 +3,20 @@
 from ._analysis import Analysis, analyze, reanalyze_run
 from ._calibration import fit_calibration
 from ._callback import LiveEstimate
-from ._curve import Curve, read_curve
 from ._export import export
+from ._many import FileTable, analyze_files, are_separate
 from ._rates import check_table_path, export_rates, read_rates
 from ._saving import replacing
+from .files import Curve, read_curve
 
 __all__ = [
     "Analysis",
     "Curve",
+    "FileTable",
     "LiveEstimate",
     "analyze",
+    "analyze_files",
+    "are_separate",
     "check_table_path",
     "export",
     "export_rates",

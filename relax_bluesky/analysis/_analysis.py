@@ -1,7 +1,7 @@
 """`analyze`: one way in for runs, documents and files."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,14 +10,14 @@ from ..agent import Agent
 from ..documents import Summary
 from ..errors import InputError
 from ..inference import Estimate
-from ..options import FIT_SETTINGS, AgentOptions, spelled_out
-from ._curve import Curve
+from ..options import FIT_SETTINGS, AgentOptions, CurveOptions, FileOptions, spelled_out
 from ._record import Record, combine, select
 from ._replay import Replay
 from ._sources import Sources
+from .files import Curve
 
 if TYPE_CHECKING:
-    from ._t1 import CurveFit
+    from .t1 import CurveFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +42,10 @@ class Analysis(Summary):
     _progress: list[tuple[int, Estimate]] | None = field(default=None, repr=False)
 
     def as_dict(self) -> dict[str, Any]:
-        """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last."""
+        """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last.
+        A curve adds what was `fitted`, its `points`, the `reference` and the points `left_out`."""
+        if self.curve:
+            return super().as_dict() | self.curve.as_dict()
         uids = [start["uid"] for start in self._record.starts] if self._record else []
         return super().as_dict() | ({"uids": uids} if len(uids) > 1 else {})
 
@@ -54,15 +57,16 @@ class Analysis(Summary):
         return self._progress or Replay(self.agent.settings, {}).progress(self._record)
 
 
-@spelled_out(FIT_SETTINGS, ())
+#: What `analyze` takes, besides its source, store and batches.
+SETTINGS = FIT_SETTINGS | FileOptions.declared | CurveOptions.declared
+
+
+@spelled_out(SETTINGS, ())
 def analyze(
     source: Any = "last",
     *,
     store: Any = None,
     batches: str | Iterable[int] | None = None,
-    unit: str | None = None,
-    columns: str | Sequence[str] | None = None,
-    decimal: str | None = None,
     **settings: Any,
 ) -> Analysis:
     """Estimate the rates from recorded counts, or T1 from a curve.
@@ -73,7 +77,7 @@ def analyze(
 
     The settings listed below replace the run's own, and with
     none of them the result is the live one. `batches` keeps only some, counting from 1, as in
-    ``"5-20"``. `unit`, `columns` and `decimal` are those of `read_curve`.
+    ``"5-20"``. The settings from `unit` on are for files.
 
     >>> import numpy as np
     >>> delays = np.linspace(0, 5e-3, 20)
@@ -81,15 +85,18 @@ def analyze(
     >>> round(analyze(curve).estimate.t1, 6)
     0.001
     """
-    for name in settings.keys() - FIT_SETTINGS.keys():
-        raise TypeError(f"analyze has no setting {name!r}; choose from {', '.join(FIT_SETTINGS)}")
-    changes = AgentOptions.among(settings)
-    found = Sources(store, unit, columns, decimal).read(source)
+    for name in settings.keys() - SETTINGS.keys():
+        raise TypeError(f"analyze has no setting {name!r}; choose from {', '.join(SETTINGS)}")
+    changes, for_curves = AgentOptions.among(settings), CurveOptions.among(settings)
+    found = Sources(store, FileOptions(**FileOptions.among(settings))).read(source)
     records = [item for item in found if isinstance(item, Record)]
     if isinstance(found[0], Curve) and len(found) == 1:
-        return _of_curve(found[0], changes | ({} if batches is None else {"batches": batches}))
+        changes |= {} if batches is None else {"batches": batches}
+        return _of_curve(found[0], changes, CurveOptions(**for_curves))
     if len(records) < len(found):
         raise InputError("a T1 curve cannot be combined with other data; analyse it by itself")
+    for name in for_curves:
+        raise InputError(f"--{name} is for a T1 curve, not for counts")
     if batches is not None and len(records) > 1:
         raise InputError("--batches needs a single run or table, since each counts from 1")
     record = combine(records, changes) if batches is None else select(records[0], batches)
@@ -122,8 +129,8 @@ def of_record(record: Record, replay: Replay, with_progress: bool = False) -> An
     )
 
 
-def _of_curve(curve: Curve, changes: dict[str, Any]) -> Analysis:
-    from ._t1 import fit_curve  # SciPy's optimisers take a while to load
+def _of_curve(curve: Curve, changes: dict[str, Any], options: CurveOptions) -> Analysis:
+    from .t1 import fit_curve  # SciPy's optimisers take a while to load
 
     if (model := changes.pop("model", "single-rate")) != "single-rate":
         raise InputError(
@@ -134,5 +141,5 @@ def _of_curve(curve: Curve, changes: dict[str, Any]) -> Analysis:
     for name in changes:
         option = name.replace("_", "-")
         raise InputError(f"{curve.source} is a T1 curve, and --{option} applies only to counts")
-    fit = fit_curve(curve, stretch=stretch)
+    fit = fit_curve(curve, options, stretch=stretch)
     return Analysis(fit.estimate, curve.source, curve=fit)

@@ -1,35 +1,113 @@
 """Calibration from a file."""
 
 import os
-from collections.abc import Sequence
+import re
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
 
 from ..errors import InputError
-from ..inference.calibration import OdmrFit, RabiFit, Scan, fit_odmr, fit_rabi
-from ..quantities import parse_choice
-from ._curve import read_curve
+from ..inference.calibration import (
+    FEWEST_POINTS,
+    LINES,
+    OdmrFit,
+    RabiFit,
+    Scan,
+    far_points,
+    fit_odmr,
+    fit_rabi,
+    missed_points,
+)
+from ..options import CurveOptions, FileOptions, LineOptions, spelled_out
+from ..quantities import format_time, parse_choice
+from .files import Curve, chosen_points, empty_points, read_curve, stray_points
 
 _SWEPT = {"odmr": "frequency", "rabi": "time"}
+_SETTINGS = FileOptions.declared | CurveOptions.declared | LineOptions.declared
+_IS_CONTRAST = re.compile(
+    r"contrast|relative|norm|(\u03b4|\u0394|delta|d) ?(\w+) ?/ ?\2", re.IGNORECASE
+)
 
 
-def fit_calibration(
-    path: str | os.PathLike[str],
-    kind: str,
-    *,
-    unit: str | None = None,
-    columns: str | Sequence[str] | None = None,
-    decimal: str | None = None,
-) -> OdmrFit | RabiFit:
+@spelled_out(_SETTINGS, ())
+def fit_calibration(path: str | os.PathLike[str], kind: str, **settings: Any) -> OdmrFit | RabiFit:
     """Fit the scan in the file at `path`, whose `kind` is "odmr" or "rabi".
 
-    `unit`, `columns` and `decimal` are as in `read_curve`. A second trace is taken for the
-    reference. Look at `good` before using the values.
+    A second trace is taken for a reference to divide by. Look at `good` before using the values.
     """
+    for name in settings.keys() - _SETTINGS.keys():
+        raise TypeError(f"there is no setting {name!r}; choose from {', '.join(_SETTINGS)}")
     swept = _SWEPT[parse_choice(kind, _SWEPT, "kind of calibration")]
-    curve = read_curve(path, swept, unit=unit, columns=columns, decimal=decimal)
+    options = CurveOptions(**CurveOptions.among(settings))
+    line = LineOptions(**LineOptions.among(settings)).line
+    if kind != "odmr" and line != "auto":
+        raise InputError(f"--line is for odmr, not for {kind}")
+    lines = LINES if line == "auto" else (line,)
+    curve = read_curve(path, swept, **FileOptions.among(settings))
+    chosen = chosen_points(curve, swept, options.drop, options.range)
     try:
-        scan = Scan.of(curve.x, curve.traces, curve.errors)
+        fit = _fitted(
+            curve, chosen, options, partial(fit_odmr, lines=lines) if kind == "odmr" else fit_rabi
+        )
     except InputError as error:
         raise InputError(f"{curve.source}: {error}") from None
-    fit = fit_odmr(scan) if kind == "odmr" else fit_rabi(scan)
-    return replace(fit, warnings=(*curve.warnings, *fit.warnings))
+    return _with_contrast(fit, curve.names[0]) if isinstance(fit, OdmrFit) else fit
+
+
+def _fitted(
+    curve: Curve, chosen: np.ndarray, options: CurveOptions, fitter: Callable[[Scan], Any]
+) -> OdmrFit | RabiFit:
+    """Strays that would wreck a fit are left out before it, and those that it misses after it."""
+    rows = np.flatnonzero(chosen & ~(empty_points(curve) & options.robust))
+    rows = rows[np.argsort(curve.x[rows], kind="stable")]
+    traces, errors = _with_reference(curve, options.reference)
+
+    def scan_of(rows: np.ndarray) -> Scan:
+        return Scan.of(curve.x[rows], traces[:, rows], None if errors is None else errors[:, rows])
+
+    def without(strays: np.ndarray) -> np.ndarray:
+        few = strays.sum() <= 3 + len(rows) // 20 and len(rows) - strays.sum() >= FEWEST_POINTS
+        return rows[~strays] if options.robust and few else rows
+
+    rows = without(far_points(scan_of(rows)))
+    fit = fitter(scan_of(rows))
+    if len(fewer := without(missed_points(fit))) < len(rows):
+        rows, fit = fewer, fitter(scan_of(fewer))
+    strays = np.setdiff1d(np.flatnonzero(chosen), rows)
+    # A reference scales the points that were fitted, and so it must those that were not.
+    total = np.abs(traces[0, rows]).sum()
+    points = np.array([curve.x, traces[0] * (np.abs(fit.scan.y).sum() / total if total else 1)])
+    left_out = {"stray": points[:, strays], "dropped": points[:, ~chosen]}
+    spelled = format_time if isinstance(fit, RabiFit) else lambda x: f"{x / 1e9:.6g} GHz"
+    return replace(
+        fit,
+        left_out={why: each for why, each in left_out.items() if each.size},
+        warnings=(*curve.warnings, *stray_points(curve, strays, spelled), *fit.warnings),
+    )
+
+
+def _with_reference(curve: Curve, reference: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """The traces and errors for a scan, which divides by any second one."""
+    traces, errors = curve.traces, curve.errors
+    if len(traces) == 1 and reference in ("divide", "subtract"):
+        raise InputError("it has one trace, and so no reference")
+    if reference == "subtract":
+        return traces[:1] - traces[1:], None if errors is None else np.hypot(errors[:1], errors[1:])
+    if reference == "ignore":
+        return traces[:1], None if errors is None else errors[:1]
+    return traces, errors
+
+
+def _with_contrast(fit: OdmrFit, heading: str) -> OdmrFit:
+    """A signal about zero has no level to give a depth, unless its name says that it is one."""
+    if (
+        None not in fit.depths
+        or fit.line not in ("dip", "peak")
+        or not _IS_CONTRAST.search(heading)
+    ):
+        return fit
+    depths = [height / (100 if re.search("%|percent", heading) else 1) for height in fit.heights]
+    return replace(fit, depths=tuple(depths)) if max(depths) < 0.5 else fit

@@ -17,42 +17,46 @@ from ..errors import InputError
 from ..options import FIT_SETTINGS, AgentOptions
 from ..physics import Batch, Shot
 from ._record import Record, one_after_another
-from ._table import Table
+from .files import Column, Contents
 
 VERSION = 1
 COLUMNS = ("batch", "prepare", "read", "delay", "readouts", "counts")
 _SHOT_OVERHEAD = 4e-6  # s; only places the batches on a figure's time axis
 
 
-def _positions(table: Table) -> dict[str, list[int]]:
+def _by_heading(table: Contents) -> dict[str, list[Any]]:
     """The columns under each of our headings, whatever their case and unit."""
     found = defaultdict(list)
-    for column, name in enumerate(table.names):
-        word = re.sub(r"\s*[(\[].*", "", name.lower()).strip()
+    for column in table.arrays:
+        word = re.sub(r"\s*[(\[].*", "", column.heading.lower()).strip()
         word = "delay" if re.match(r"delay($|[\s_/,.-]|[nu\u00b5m]?s$)", word) else word
-        if word in (*COLUMNS, "settings"):
+        if word in (*COLUMNS, "settings") and column.shape:
             found[word].append(column)
     return found
 
 
-def is_counts_table(table: Table) -> bool:
-    """Whether a table is meant as one, even if it lacks a column: it must not pass for a curve."""
-    found = set(_positions(table))
+def is_counts_table(table: Contents) -> bool:
+    """Whether a file is meant as one, even if it lacks a column: it must not pass for a curve."""
+    found = set(_by_heading(table))
     return bool(found & {"prepare", "read"}) or {"batch", "readouts"} <= found
 
 
-def read_counts(table: Table, unit: str | None) -> Record:
+def read_counts(table: Contents, unit: str | None) -> Record:
     """The batches in a counts table, in the order of their numbers."""
-    positions = _positions(table)
+    columns = _by_heading(table)
+    if not all(isinstance(column, Column) for found in columns.values() for column in found):
+        raise InputError(f"{table.source} holds counts, which are read from CSV or .xlsx only")
     for name in COLUMNS:
-        if len(positions[name]) != 1:
-            fault = "has more than one" if positions[name] else "has no"
+        if len(columns[name]) != 1:
+            fault = "has more than one" if columns[name] else "has no"
             raise InputError(
                 f"{table.source} {fault} column {name!r}; a counts table has the columns "
                 "batch, prepare, read, delay (s), readouts, counts"
             )
+    if len({columns[name][0].group for name in COLUMNS}) > 1:
+        raise InputError(f"{table.source}: the columns of a counts table must be on one sheet")
     number, prepare, read, delay, readouts, counts = (
-        _column(table, name, positions[name][0], unit) for name in COLUMNS
+        _values(name, columns[name][0], unit) for name in COLUMNS
     )
     order = np.argsort(number, kind="stable")
     numbers, starts = np.unique(number[order], return_index=True)
@@ -70,45 +74,45 @@ def read_counts(table: Table, unit: str | None) -> Record:
         table.source,
         one_after_another(batches, playing),
         numbers.astype(int).tolist(),
-        _read_settings(table, positions["settings"][0]) if positions["settings"] else {},
+        _read_settings(columns["settings"][0]) if columns["settings"] else {},
         timed=False,
     )
 
 
-def _column(table: Table, name: str, column: int, unit: str | None) -> NDArray[np.float64]:
+def _values(name: str, column: Column, unit: str | None) -> NDArray[np.float64]:
     if name == "delay":
-        values = table.quantities(column, "time", unit, "--unit")
+        values = column.quantities("time", unit)
         right, need = values >= 0, "zero or more"
     elif name in ("prepare", "read"):
-        values = table.numbers(column)
+        values = column.numbers()
         right, need = np.isin(values, (-1, 0, 1)), "-1, 0 or 1"
     else:
-        values, least = table.numbers(column), int(name == "readouts")
+        values, least = column.numbers(), int(name == "readouts")
         right = (values >= least) & (values == np.rint(values)) & (values <= 2**53)
         need = f"a whole number from {least} to 9e15"
     if not right.all():
         row = int(right.argmin())
-        cell = table.columns[column][row]
-        raise table.error(row, f"{name} must be {need}, not {repr(cell) if cell else 'empty'}")
+        cell = column.cells[row]
+        raise column.error(row, f"{name} must be {need}, not {repr(cell) if cell else 'empty'}")
     return values
 
 
-def _read_settings(table: Table, column: int) -> dict[str, Any]:
-    cells = table.columns[column]
+def _read_settings(column: Column) -> dict[str, Any]:
+    cells = column.cells
     written = [cell for cell in dict.fromkeys(cells) if cell]
     if not written:
         return {}
     row = cells.index(written[-1])
     if len(written) > 1:
-        raise table.error(row, "these settings differ from earlier ones; keep one kind")
+        raise column.error(row, "these settings differ from earlier ones; keep one kind")
     pairs = dict(entry.partition("=")[::2] for entry in written[0].lower().split())
     if pairs.pop("version", None) != str(VERSION):
         remedy = "if a newer release wrote them, upgrade relax-bluesky"
-        raise table.error(row, f"the settings do not say version={VERSION}; {remedy}")
+        raise column.error(row, f"the settings do not say version={VERSION}; {remedy}")
     try:
         given = {name: _parse(name, text) for name, text in pairs.items()}
     except ValueError:
-        raise table.error(row, f"cannot read the settings {written[0][:200]!r}") from None
+        raise column.error(row, f"cannot read the settings {written[0][:200]!r}") from None
     defaults = AgentOptions().as_dict()
     return {name: defaults[name] for name in FIT_SETTINGS} | given
 

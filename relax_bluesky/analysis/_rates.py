@@ -49,11 +49,13 @@ def export_rates(table: RateTable, path: str | os.PathLike[str]) -> None:
         rows, units = [flattened(row) for row in table.rows], UNITS | table.axes
         with draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(_cell(f"{n} ({units[n]})" if units.get(n) else n) for n in rows[0])
-            writer.writerows([_cell(row[name]) for name in rows[0]] for row in rows)
+            writer.writerow(
+                spreadsheet_cell(f"{n} ({units[n]})" if units.get(n) else n) for n in rows[0]
+            )
+            writer.writerows([spreadsheet_cell(row[name]) for name in rows[0]] for row in rows)
 
 
-def _cell(value: Any) -> Any:
+def spreadsheet_cell(value: Any) -> Any:
     """Text stays text in a spreadsheet, and a missing number is an empty cell."""
     if isinstance(value, str):
         return "'" * value.lstrip().startswith(tuple("=+-@")) + value.replace("\n", "; ")

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property
 from itertools import chain
 from numbers import Integral
@@ -12,23 +12,21 @@ from typing import Any
 from ..agent import Agent
 from ..documents import Recorded
 from ..errors import InputError
+from ..options import FileOptions
 from ..store import StoredRun, as_stored, look_up, open_store, read_forwards
 from ._counts_table import is_counts_table, read_counts
-from ._curve import Curve, curve_from_table
 from ._record import Record, one_after_another
 from ._runs import Collector, Run, is_document, record_of
-from ._table import read_table
+from .files import Curve, curve_from, read_file
 
 
 class Sources:
     """`store` is where to look runs up: a folder, an address, or anything indexed by uid."""
 
-    def __init__(
-        self, store: Any, unit: str | None, columns: str | Sequence[str] | None, decimal: str | None
-    ) -> None:
+    def __init__(self, store: Any, options: FileOptions) -> None:
         self._given = store is not None
         self._store = store if self._given else "runs"
-        self._unit, self._columns, self._decimal = unit, columns, decimal
+        self._options = options
         self._collector = Collector()
         self._homes: dict[str, Any] = {}  # for each run, where to find the run that it resumes
         self._read_a_table = False
@@ -38,7 +36,7 @@ class Sources:
         found = list({id(item): item for item in self._each(source)}.values())
         if not found:
             raise InputError("there is nothing to analyse: give a run or a file")
-        if not self._read_a_table and (self._unit or self._columns or self._decimal):
+        if not self._read_a_table and any(self._options.as_dict().values()):
             raise InputError("--unit, --columns and --decimal are for tables, not for runs")
         # Chains are followed last, so that a run may be listed before the one that it resumes.
         runs = [item for item in found if isinstance(item, Run)]
@@ -59,7 +57,7 @@ class Sources:
             yield source
         elif isinstance(source, Agent):
             yield _from_agent(source)
-        elif _is_file(source):
+        elif is_file(source):
             yield from self._from_file(Path(source).expanduser())
         elif isinstance(source, str | Integral):
             yield from self._each(self._look_up(source))
@@ -93,16 +91,30 @@ class Sources:
             yield run
 
     def _from_file(self, path: Path) -> Iterator[Run | Record | Curve]:
-        if path.suffix.lower() == ".jsonl" and path.is_file():
+        if _is_journal(path):
             home = open_store(path.resolve().parent.parent)
             yield from self._from_documents(read_forwards(path), home)
             return
+        if path.is_dir():
+            raise InputError(f"{path} is a folder; analyze_files gives a table of its files")
         self._read_a_table = True
-        table = read_table(path, self._decimal)
-        if self._columns or not is_counts_table(table):
-            yield curve_from_table(table, "time", self._unit, self._columns)
+        options = self._options
+        contents = read_file(path, options.decimal)
+        if options.columns or not is_counts_table(contents):
+            yield curve_from(contents, "time", options.unit, options.columns)
         else:
-            yield read_counts(table, self._unit)
+            yield read_counts(contents, options.unit)
+
+
+def _is_journal(path: Path) -> bool:
+    """By its ending, unless it starts like a lab's own JSON: a damaged one must be told as such."""
+    if path.suffix.lower() != ".jsonl" or not os.access(path, os.R_OK) or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        start = file.read(200)
+    return not start.startswith((b'{"', b"[")) or bool(
+        re.search(rb'"format"|"line"|journal', start)
+    )
 
 
 def catalog_of(store: Any) -> Any:
@@ -110,7 +122,7 @@ def catalog_of(store: Any) -> Any:
     return open_store(store) if isinstance(store, str | os.PathLike) else store
 
 
-def _is_file(source: Any) -> bool:
+def is_file(source: Any) -> bool:
     """No uid has a dot or a slash, and no file can take the place of ``last`` or a scan id."""
     if not isinstance(source, str):
         return isinstance(source, os.PathLike)

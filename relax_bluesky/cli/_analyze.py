@@ -3,14 +3,20 @@
 import argparse
 from typing import TYPE_CHECKING, Any
 
+from ..errors import InputError
 from ..options import FIT_SETTINGS
 from ..quantities import format_time
 from ._display import batches_text, ending_text, print_json
-from ._file_options import add_file_options
+from ._file_options import add_file_options, file_options
 from ._flags import add_flags, given_flags
 
 if TYPE_CHECKING:
     from ..analysis import Analysis
+
+_REFERENCES: dict[str | None, str] = {
+    "divide": "divided by, as for an all-optical curve",
+    "subtract": "subtracted, as for traces with and without a pi pulse",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -18,8 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "sources",
         nargs="+",
         metavar="RUN_OR_FILE",
-        help="a uid's start, a scan id, last, or a file; several are combined into one result",
+        help="a uid's start, a scan id, last, or a file. Runs and counts are combined into one "
+        "result; T1 curves, a folder or a pattern give a table",
     )
+    parser.epilog = "With a table, the status is 1 if any file could not be analysed."
+    parser.add_argument("--table", metavar="FILE", help="analyse each file by itself; save as CSV")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
     add_fit_options(parser)
     add_file_options(parser)
@@ -35,19 +44,16 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..analysis import analyze
+    from ..analysis import analyze, are_separate
 
     if args.plot:
         from ..analysis import figures
 
         figures.check_figure_path(args.plot)
-    analysis = analyze(
-        args.sources,
-        unit=args.unit,
-        columns=args.columns,
-        decimal=args.decimal,
-        **fit_options(args),
-    )
+    options = fit_options(args) | file_options(args)
+    if args.table or are_separate(args.sources, args.decimal):
+        return _each_file(args, options)
+    analysis = analyze(args.sources, **options)
     if args.plot:
         figures.save_figure(figures.plot_analysis(analysis), args.plot)
     if args.json:
@@ -57,11 +63,32 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
+def _each_file(args: argparse.Namespace, options: dict[str, Any]) -> int:
+    from ..analysis import analyze_files, check_table_path
+
+    if args.plot:
+        raise InputError("--plot draws one result; give it one file")
+    if args.table:
+        if not args.table.lower().endswith(".csv"):
+            raise InputError(f"cannot save the table as {args.table}: end the name in .csv")
+        check_table_path(args.table)
+    table = analyze_files(args.sources, **options)
+    print_json(table.as_list()) if args.json else print(table)
+    if args.table:
+        table.save(args.table)
+    return int(bool(table.errors))
+
+
 def _provenance(analysis: "Analysis") -> list[str]:
     if analysis.agent is None:
         assert analysis.curve is not None
         what = f"{analysis.curve.label}, {len(analysis.curve.delays)} points"
-        return [f"from        = {analysis.source}: {what}"]
+        if left_out := len(analysis.curve.left_out_numbers):
+            what += f" ({left_out} more left out)"
+        lines = [f"from        = {analysis.source}: {what}"]
+        if how := _REFERENCES.get(analysis.curve.reference):
+            lines.append(f"reference   = {how}; --reference changes that")
+        return lines
     amount = batches_text(analysis)
     if analysis.lab_time is not None:
         amount += f" in {format_time(analysis.lab_time)}"

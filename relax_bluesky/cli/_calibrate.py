@@ -4,10 +4,10 @@ import argparse
 from typing import Any
 
 from ..errors import InputError
-from ..options import OdmrOptions, RabiOptions, RetryOptions, TimingOptions
+from ..options import LineOptions, OdmrOptions, RabiOptions, RetryOptions, TimingOptions
 from ._display import print_json
 from ._execute import execute
-from ._file_options import add_file_options
+from ._file_options import FILE_FLAGS, add_file_options, file_options
 from ._flags import add_flags, flag_of, given_flags, whole_number
 from ._options import add_nv_option, chosen_rig, run_metadata
 
@@ -35,13 +35,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_nv_option(add)
     add_flags(parser, "the scan", _SCAN)
     add_file_options(parser)
+    add_flags(parser, "for an ODMR file", LineOptions.declared)
 
 
 def main(args: argparse.Namespace) -> int:
     for name, kinds in _ONLY_FOR.items():
         if getattr(args, name) is not None and args.kind not in kinds:
             raise InputError(f"{flag_of(name)} is for {' and '.join(kinds)}, not for {args.kind}")
-    for name in _MEASURING if args.file else ("unit", "columns", "decimal"):
+    for name in _MEASURING if args.file else (*FILE_FLAGS, "line"):
         if getattr(args, name) is not None:
             raise InputError(f"--{name} is for {'measuring on a rig' if args.file else 'a FILE'}")
     if args.file and args.kind == "timing":
@@ -58,8 +59,7 @@ def main(args: argparse.Namespace) -> int:
 def _fit_file(args: argparse.Namespace) -> int:
     from ..analysis import fit_calibration
 
-    options = {name: getattr(args, name) for name in ("unit", "columns", "decimal")}
-    fit = fit_calibration(args.file, args.kind, **options)
+    fit = fit_calibration(args.file, args.kind, line=args.line, **file_options(args))
     print_json(fit.as_dict()) if args.json else print(fit)
     _plot(args, fit)
     return int(not fit.good)

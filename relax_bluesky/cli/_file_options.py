@@ -1,14 +1,18 @@
 """The options of every command that reads an outside file."""
 
 import argparse
+from typing import Any
+
+from ..options import CurveOptions, FileOptions
+from ._flags import add_flags, given_flags
+
+FILE_FLAGS = (*FileOptions.declared, *CurveOptions.declared)
 
 
 def add_file_options(parser: argparse.ArgumentParser) -> None:
-    group = parser.add_argument_group("for a file that leaves something open")
-    group.add_argument("--unit", help="the swept column's unit, such as us")
-    group.add_argument(
-        "--columns", metavar="ROLES", help="each column's role, such as delay,signal,error,skip"
-    )
-    group.add_argument(
-        "--decimal", choices=["point", "comma"], help="the decimal mark, if 1,234 is ambiguous"
-    )
+    add_flags(parser, "for a file that leaves something open", FileOptions.declared)
+    add_flags(parser, "for a curve in a file", CurveOptions.declared)
+
+
+def file_options(args: argparse.Namespace) -> dict[str, Any]:
+    return given_flags(args, FILE_FLAGS)

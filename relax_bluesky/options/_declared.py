@@ -14,6 +14,7 @@ from ._option import (
     option,
     quantity,
     several,
+    text,
     whole,
 )
 
@@ -242,6 +243,46 @@ class TimingOptions(Options):
         quantity("time", 1e-9, 10),
         "200us",
         "The mean delay that you expect, about T1 / 2. The laser pulse is weighed against it.",
+    )
+
+
+class FileOptions(Options):
+    """What a file leaves open."""
+
+    unit: str | None = option(text("UNIT"), None, "The swept column's unit, such as us.")
+    columns: Any = option(
+        text("ROLES"),
+        None,
+        "Roles by name, as in delay=tau,signal=counts,reference=ref,error=std; or one for each "
+        "column, as in delay,signal,error,skip. An axis may be a range: delay=0us:500us.",
+    )
+    decimal: str | None = option(
+        choice("point", "comma"), None, "The decimal mark, if 1,234 is ambiguous."
+    )
+
+
+class CurveOptions(Options):
+    """How a curve from a file is fitted."""
+
+    reference: str = option(
+        choice("auto", "divide", "subtract", "ignore"), "auto", "What to do with a second trace."
+    )
+    drop: Any = option(
+        text("POINTS"), None, "Leave out these points, counting from 1, as in 1 or 1-3,7 or 40-."
+    )
+    range: Any = option(
+        text("FROM,TO"), None, "Fit only this part, as in 10us,5ms. Either end may be empty."
+    )
+    robust: bool = option(FLAG, True, "Leave out points that lie far off the curve, and say so.")
+
+
+class LineOptions(Options):
+    """How an ODMR scan from a file is fitted."""
+
+    line: str = option(
+        choice("auto", "dip", "peak", "derivative", "magnitude"),
+        "auto",
+        "What a resonance looks like; magnitude is that of the derivative.",
     )
 
 

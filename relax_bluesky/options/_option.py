@@ -118,6 +118,11 @@ def whole(least: int, most: int | None = None) -> Kind:
     return Kind(partial(parse_whole, minimum=least), int, "N", (least, most))
 
 
+def text(metavar: str) -> Kind:
+    """Text that whoever uses it checks."""
+    return Kind(_unchecked, str, metavar)
+
+
 def several(kind: str) -> Kind:
     """A list of quantities."""
     return Kind(partial(_several, kind=kind), list[float | str], f"{kind.upper()},...", _POSITIVE)
@@ -167,8 +172,7 @@ def _unchecked(value: Any, name: str) -> Any:
 _POSITIVE = (1e-12, None)
 FRACTION = Kind(_fraction, float | str, "PERCENT", (1e-4, 0.99))
 FLAG = Kind(_flag, bool, "")
-#: Text that whoever uses it checks.
-TEXT = Kind(_unchecked, str, "TEXT")
+TEXT = text("TEXT")
 #: These two are checked against the model, once that is known.
 PARAMETER = Kind(_unchecked, str, "PARAMETER")
 BY_PARAMETER = Kind(_by_parameter, dict[str, float | str], "NAME=VALUE,...", _POSITIVE)

@@ -105,6 +105,7 @@ def test_a_thousands_separator_is_never_guessed(read, cell, decimal, value):
     [
         ("", "no table"),
         ("delay (us),signal\n", "no table"),
+        ("delay (us)\tSignal Run 0\tSignal Run 1\n", "no table"),
         (b"PK\x03\x04....", "workbook"),
         (bytes(range(256)), "not text|binary"),
         (CLEAN.replace("1.125", "about 1"), "line 3: 'about 1' in 'signal' is not a number"),

@@ -159,3 +159,89 @@ def test_any_numbers_give_a_finite_result_or_a_clear_error(rows, layout):
     else:
         assert estimate.t1 > 0
         json.dumps(estimate.as_dict(), allow_nan=False)
+
+
+def covers(estimate, within=0.2):
+    return abs(estimate.t1 - T1) < 3 * estimate.sigma_t1 < 3 * within * T1
+
+
+LONG = np.linspace(0, 12e-3, 100)
+
+
+def recovering(rng, size, time, noise=0.005):
+    return curve(rng, LONG, noise, spoil=-size * np.exp(-LONG / time))
+
+
+@pytest.mark.parametrize("stretch", [False, True])
+@pytest.mark.parametrize("spoiled", [[0], [0, 1], [0, 17]])
+def test_stray_points_are_left_out_as_if_the_user_had_dropped_them(spoiled, stretch):
+    spoil = 0.6 * np.isin(np.arange(30), spoiled)
+    data = curve(np.random.default_rng(6), noise=0.003, spoil=spoil)
+    found, numbers = fit(data, stretch=stretch), [point + 1 for point in spoiled]
+    assert (found.warning_codes, found.warning_numbers) == (
+        ("stray-points",),
+        ({"points": numbers},),
+    )
+    dropped = fit(data, stretch=stretch, drop=numbers, robust=False)
+    assert found.t1 == pytest.approx(dropped.t1, abs=found.sigma_t1)
+    assert covers(found)
+
+
+@pytest.mark.parametrize(
+    ("traces", "reference"),
+    [
+        (lambda spin, drift: [5 + 2 * spin / 3, 5 - spin / 3], "subtract"),
+        (lambda spin, drift: [5 - spin / 3, 5 + 2 * spin / 3], "subtract"),
+        (lambda spin, drift: [drift * (4 + spin), 6 * drift], "divide"),
+        (lambda spin, drift: [drift * (5 + spin), 6 * drift], "divide"),
+        (lambda spin, drift: [drift * (5 + spin), 3 * drift], "divide"),
+        (lambda spin, drift: [(4 + spin) / drift, 6 / drift], "divide"),
+    ],
+)
+def test_the_data_say_whether_to_divide_or_subtract(traces, reference):
+    clean = traces(np.exp(-DELAYS / T1), 1 - 20 * DELAYS)
+    analysis = analyze(Curve("two", DELAYS, np.random.default_rng(7).normal(clean, 0.005)))
+    assert analysis.curve.reference == reference
+    assert covers(analysis.estimate, 0.03) and not analysis.estimate.warnings
+
+
+@pytest.mark.parametrize(("size", "time"), [(0.4, 12e-3), (0.5, 3e-3), (1.5, 0.2e-3)])
+def test_a_charge_recovery_is_fitted(size, time):
+    estimate = fit(recovering(np.random.default_rng(8), size, time))
+    assert estimate.warning_codes == ("charge-recovery",)
+    assert estimate.warning_numbers[0]["time"] == pytest.approx(time, rel=0.4)
+    assert covers(estimate, 0.1)
+
+
+@pytest.mark.parametrize(("size", "time"), [(-1, 4e-3), (0.9, 1.2e-3)])
+def test_spin_and_charge_that_cannot_be_told_apart_give_no_t1(size, time):
+    noise = 0.001 if size < 0 else 0.005
+    estimate = fit(recovering(np.random.default_rng(9), size, time, noise))
+    assert "T1 is not determined: spin and charge cannot be told apart" in estimate.warnings[0]
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_a_high_first_point_does_not_pass_for_noise_that_grows_with_the_signal(counted):
+    rng, level = np.random.default_rng(13), np.exp(-DELAYS / T1) + 0.5 * (DELAYS == 0)
+    values = 1.0 * rng.poisson(1000 * level) if counted else rng.normal(0.1 + level, 0.02)
+    estimate = fit(Curve("falls far", DELAYS, values[None]))
+    assert estimate.warning_numbers == ({"points": [1]},) and covers(estimate)
+
+
+def test_a_first_delay_that_is_high_in_every_run_is_left_out():
+    delays = np.tile(DELAYS, 6)
+    estimate = fit(curve(np.random.default_rng(12), delays, spoil=0.7 * (delays == 0)))
+    assert estimate.warning_numbers == ({"points": [1, 31, 61, 91, 121, 151]},) and covers(estimate)
+
+
+def test_a_curve_that_only_rises_may_be_charge():
+    estimate = fit(curve(np.random.default_rng(10), size=-1))
+    assert estimate.warning_codes == ("rising",) and covers(estimate)
+
+
+def test_counts_that_fall_to_zero_draw_no_false_warning():
+    rng, delays = np.random.default_rng(11), np.linspace(0, 12e-3, 30)
+    counts = rng.poisson(1000 * np.exp(-delays / T1), (30, 1, 30))
+    fits = [fit(Curve("counts", delays, 1.0 * each)) for each in counts]
+    assert sum(bool(each.warnings) for each in fits) <= 1
+    assert 0.7 < np.std([(each.t1 - T1) / each.sigma_t1 for each in fits]) < 1.3

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...inference.calibration import Fit, FocusFit, OdmrFit, RabiFit
+from ._left_out import draw_left_out
 from ._style import PALETTE, axis_unit, styled_figure
 
 
@@ -37,12 +38,13 @@ def _panel(axes: Axes, name: str, fit: Fit, unit: str) -> None:
     if fit.curve is not None:
         x = np.linspace(scan.x[0], scan.x[-1], max(500, 4 * len(scan.x)))
         axes.plot(x / size, fit.curve(x), "-" if fit.good else ":", color=PALETTE[1], zorder=3)
+    draw_left_out(axes, fit.left_out, size)
     found = [mark / size for mark in marks if mark is not None]
     for mark in found:
         axes.axvline(mark, color="0.5", linewidth=0.6, linestyle="--", zorder=1)
     digits = 6 if isinstance(fit, OdmrFit) else 3
     values = ", ".join(f"{mark:.{digits}g}" for mark in found) + f" {unit}"
-    verdict = fit.problem or (values if len(found) <= 3 else f"{len(found)} dips")
+    verdict = fit.problem or (values if len(found) <= 3 else f"{len(found)} resonances")
     axes.set_title(f"{name}: {verdict}" if name else verdict, wrap=True)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.set_xlabel(f"{label} ({unit})" if unit else label)

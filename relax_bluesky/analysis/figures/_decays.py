@@ -9,7 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ...inference import Decay
 from ...physics import Array
-from .._t1 import CurveFit
+from ..t1 import CurveFit
+from ._left_out import draw_left_out
 from ._style import MARKERS, PALETTE, axis_unit, log_axis, note, signal_label
 
 _CLOSE = 1.3  # delays within this factor may be averaged
@@ -64,7 +65,7 @@ def _averaged(decay: Decay) -> tuple[np.ndarray, ...]:
 def draw_curve(top: Axes, bottom: Axes, fit: CurveFit) -> None:
     """A T1 curve from a file."""
     unit, size = axis_unit("time", fit.delays)
-    distinct = np.unique(fit.delays)
+    distinct = np.unique(np.hstack([fit.delays, *(each[0] for each in fit.left_out.values())]))
     smooth = np.linspace(distinct[0], distinct[-1], 300)
     if np.median(distinct) < distinct[-1] / 8:  # the delays were spaced logarithmically
         least = distinct[distinct > 0][0]
@@ -79,9 +80,13 @@ def draw_curve(top: Axes, bottom: Axes, fit: CurveFit) -> None:
         dots |= {"markersize": 1.2, "alpha": 0.5, "rasterized": True}
     errors = None if many else fit.errors
     top.errorbar(fit.delays / size, fit.values, errors, elinewidth=0.7, **dots)
+    smooth = smooth[(smooth >= fit.delays[0]) & (smooth <= fit.delays[-1])]
+    smooth = np.union1d(smooth, fit.delays[[0, -1]])
     top.plot(smooth / size, fit.model(smooth), color=PALETTE[1], zorder=3)
+    draw_left_out(top, fit.left_out, size)
     label = fit.label.replace(" - ", " \u2212 ")[:60]
-    top.set_ylabel(label if label[-1] in ")]" else f"{label} (arb. units)", parse_math=False)
+    has_unit = label[-1] in ")]" or fit.reference == "divide"
+    top.set_ylabel(label if has_unit else f"{label} (arb. units)", parse_math=False)
     residuals = (fit.values - fit.model(fit.delays)) / (fit.errors + 1e-300)
     bottom.plot(fit.delays / size, residuals, **dots)
     _finish(top, bottom, unit, residuals)

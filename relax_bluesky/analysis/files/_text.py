@@ -5,11 +5,8 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable
-from pathlib import Path
 
-from ..errors import InputError
-
-MAX_BYTES = 64_000_000
+from ...errors import InputError
 
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,13 +14,6 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes firs
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_BINARY = {
-    b"PK\x03\x04": "a workbook or a zip archive",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x89HDF": "an HDF5 or netCDF file",
-    b"\x93NUMPY": "a NumPy array",
-    b"\x1f\x8b": "compressed",
-}
 _LOOKALIKES: dict[str, str | int | None] = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", ""),
     **dict.fromkeys("\u2212\u2013", "-"),
@@ -37,29 +27,23 @@ _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)([.,]
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.ASCII)
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or cp1252, with plain line ends and spaces."""
-    try:
-        with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_BYTES
-            raw = b"" if too_large else file.read(MAX_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if too_large or len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
-    for start, what in _BINARY.items():
-        if raw.startswith(start):
-            raise InputError(f"{path} is {what}, not a text table; save it as CSV")
+def to_text(raw: bytes, source: str) -> str:
+    """The text in UTF-8, UTF-16, UTF-32 or cp1252, with plain line ends and spaces."""
     try:
         text = _decode(raw).rstrip("\0")
     except UnicodeError:
-        raise InputError(f"{path} is not text in UTF-8, UTF-16 or cp1252") from None
+        raise InputError(f"{source} is not text in UTF-8, UTF-16 or cp1252") from None
     if "\0" in text:
-        raise InputError(f"{path} holds binary data, not a text table")
-    if not text.isascii():
-        text = text.replace("\u00c2\u00b5", "\u00b5")  # UTF-8 that was once opened as cp1252
-        text = unicodedata.normalize("NFKC", text).translate(str.maketrans(_LOOKALIKES))
-    return re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+        raise InputError(f"{source} holds binary data in no format that can be read")
+    return re.sub(r"\r\n?", "\n", plain(text)).rstrip("\x1a")
+
+
+def plain(text: str) -> str:
+    """The text with ordinary spaces, digits and signs in place of their lookalikes."""
+    if text.isascii():
+        return text
+    text = text.replace("\u00c2\u00b5", "\u00b5")  # UTF-8 that was once opened as cp1252
+    return unicodedata.normalize("NFKC", text).translate(str.maketrans(_LOOKALIKES))
 
 
 def _decode(raw: bytes) -> str:

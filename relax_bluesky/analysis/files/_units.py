@@ -3,7 +3,7 @@
 import re
 from decimal import Decimal
 
-from ..quantities import unit_factor
+from ...quantities import unit_factor
 
 _PREFIXES = {"pico": "p", "nano": "n", "micro": "u", "mu": "u", "milli": "m"}
 _SECONDS = re.compile(r"(pico|nano|micro|mu|milli|[pnum\u00b5\u03bc]|) ?(?:sec(?:ond)?)?s?")
@@ -42,8 +42,8 @@ def header_unit(name: str, kind: str) -> str | None:
         unit = trailing[3]
         if is_unit(unit, kind) and unit.lower() not in ("d", "h", "min"):  # as in "t_min"
             return unit
-    camel = re.fullmatch(r"(?:[Dd]elay|[Tt]au|[Tt]ime)([NUM]s|S)", name)
-    return camel[1] if camel and kind == "time" else None
+    camel = re.fullmatch(r"(?:[Dd]elay|[Tt]au|[Tt]ime|[Ff]req[a-z]*)s?([NUM]s|S|[kKMG]?Hz)", name)
+    return camel[1] if camel and is_unit(camel[1], kind) else None
 
 
 def split_quantity(cell: str) -> tuple[str, str]:

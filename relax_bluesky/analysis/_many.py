@@ -1,0 +1,175 @@
+"""Many files, each analysed by itself, as one table."""
+
+import csv
+import glob
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError
+from ..inference import PARAMETERS
+from ..options import CurveOptions, spelled_out
+from ..quantities import format_measured
+from ._analysis import SETTINGS, Analysis, analyze
+from ._counts_table import is_counts_table
+from ._rates import spreadsheet_cell
+from ._saving import replacing
+from ._sources import is_file
+from .files import read_file
+
+#: What lies beside the data in a lab's folder.
+_NOT_DATA = {".png", ".jpg", ".jpeg", ".svg", ".pdf", ".fig", ".md", ".docx", ".py", ".m", ".ipynb"}
+_FIRST_HEADINGS = ("file", "t1 (s)", "sigma_t1 (s)")
+
+Source = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class FileTable:
+    """The `files` in order. Each is in `results`, or else in `errors` with the cause."""
+
+    files: tuple[str, ...]
+    results: dict[str, Analysis]
+    errors: dict[str, str]
+
+    def as_list(self) -> list[dict[str, Any]]:
+        """What ``analyze --json`` prints: each file's result, with its `file` and `error`."""
+        return [
+            {"file": file, "error": self.errors.get(file)}
+            | (self.results[file].as_dict() if file in self.results else {})
+            for file in self.files
+        ]
+
+    def save(self, path: Source) -> None:
+        """Write it to `path` as CSV, in SI units. A result that is not determined is left empty."""
+        if str(Path(path).resolve()) in {str(Path(file).resolve()) for file in self.files}:
+            raise InputError(f"cannot write {path}: it is one of the files that were analysed")
+        parameters = [PARAMETERS[name] for name in self._parameters]
+        headings = [
+            f"{n} ({p.unit})" if p.unit else n for p in parameters for n in (p.name, p.sigma)
+        ]
+        with (
+            replacing(Path(path)) as draft,
+            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as out,
+        ):
+            writer = csv.writer(out, lineterminator="\n")
+            writer.writerow(["file", *headings, "fitted", "warning_codes", "warnings", "error"])
+            for file in self.files:
+                measured, warnings = self._measured(file), self._warnings(file)
+                values = [x for p in parameters for x in measured.get(p.name, ("", ""))]
+                notes = [" ".join(each.code for each in warnings), "\n".join(warnings)]
+                row = [file, *values, self._fitted(file), *notes, self.errors.get(file, "")]
+                writer.writerow(map(spreadsheet_cell, row))
+
+    @property
+    def _parameters(self) -> list[str]:
+        used = {name for each in self.results.values() for name in each.estimate.parameters}
+        return sorted(used | {"t1"}, key=lambda name: (name != "t1", list(PARAMETERS).index(name)))
+
+    def _warnings(self, file: str) -> tuple[Any, ...]:
+        return self.results[file].estimate.warnings if file in self.results else ()
+
+    def _measured(self, file: str) -> dict[str, tuple[float, float]]:
+        if file in self.errors or any(each.voids_result for each in self._warnings(file)):
+            return {}
+        return self.results[file].estimate.measured
+
+    def _fitted(self, file: str) -> str:
+        if file in self.errors:
+            return ""
+        curve = self.results[file].curve
+        return curve.label if curve else "counts"
+
+    def __str__(self) -> str:
+        table, notes = [["file", *self._parameters, "fitted", "warnings"]], []
+        for file in self.files:
+            measured, warnings = self._measured(file), self._warnings(file)
+            values = [
+                format_measured(*measured[name], PARAMETERS[name].kind) if name in measured else "-"
+                for name in self._parameters
+            ]
+            codes = "error" if file in self.errors else ", ".join(each.code for each in warnings)
+            table.append([_printable(file), *values, _printable(self._fitted(file)), codes])
+            notes += [f"warning: {file}: {text}" for text in warnings]
+        notes += [f"error: {text}" for text in self.errors.values()]
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        return "\n".join([*lines, *map(_printable, notes)])
+
+
+def _printable(text: str) -> str:
+    """A file's name cannot steer the terminal."""
+    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
+
+
+@spelled_out(SETTINGS, ())
+def analyze_files(sources: Source | Iterable[Source], **settings: Any) -> FileTable:
+    """Analyse each file by itself. One that cannot be analysed does not stop the rest.
+
+    `sources` are files, folders (without their subfolders) or patterns such as ``"data/**/*.csv"``.
+    The settings are those of `analyze`, but here a `unit` is only for the files that state none.
+    """
+    CurveOptions(**CurveOptions.among(settings))  # a bad option is no fault of each file
+    listed = [sources] if isinstance(sources, str | os.PathLike) else sources
+    files = tuple(dict.fromkeys(file for source in listed for file in _files_of(source)))
+    results, errors = {}, {}
+    for file in files:
+        try:
+            results[file] = _analysed(Path(file) if is_file(file) else file, settings)
+        except (ValueError, ArithmeticError, OSError) as error:
+            errors[file] = str(error) if file in str(error) else f"{file}: {error}"
+    return FileTable(files, results, errors)
+
+
+def _analysed(source: Source, settings: dict[str, Any]) -> Analysis:
+    if settings.get("unit") is not None:
+        with suppress(InputError):
+            return analyze(source, **settings | {"unit": None})
+    return analyze(source, **settings)
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path)  # noqa: PTH112 (Path.is_dir raises for a name that is too long)
+
+
+def _is_pattern(path: Path) -> bool:
+    return any(mark in str(path) for mark in "*?[") and not os.path.lexists(path)
+
+
+def _files_of(source: Source) -> list[str]:
+    path = Path(source).expanduser()
+    if _is_pattern(path):
+        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
+    elif _is_folder(path):
+        found = [each for each in path.iterdir() if not each.name.startswith((".", "~$"))]
+        found = [each for each in found if each.suffix.lower() not in _NOT_DATA]
+    else:
+        return [str(path)]
+    files = sorted(str(each) for each in found if each.is_file() and not _is_our_table(each))
+    if not files:
+        raise InputError(f"there is no file to analyse in {source}")
+    return files
+
+
+def _is_our_table(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(100).startswith(",".join(_FIRST_HEADINGS).encode())
+    return False
+
+
+def are_separate(sources: Sequence[str], decimal: str | None = None) -> bool:
+    """Whether `sources` ask for a table: a folder, a pattern, or several files with a T1 curve."""
+    # No folder can take the place of ``last`` or a scan id.
+    paths = [Path(each).expanduser() for each in sources if each != "last" and not each.isdecimal()]
+    if any(_is_folder(path) or _is_pattern(path) for path in paths):
+        return True
+    if len(sources) < 2 or not all(map(is_file, sources)):
+        return False
+    for path in paths:
+        with suppress(InputError):
+            if path.suffix.lower() != ".jsonl":
+                return not is_counts_table(read_file(path, decimal))
+    return False
