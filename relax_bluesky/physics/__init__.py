@@ -1,7 +1,7 @@
 """Rate equations, the measurement model, and the shots and batches that probe them."""
 
 from ._order import MOST_SHOTS, VARIANTS, balanced_order, evenly_spread, lengthening, repeated
-from ._rates import Rates
+from ._rates import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING, Rates
 from ._shots import Batch, Shot
 from ._signals import Readout, photons_per_shot
 from ._terms import (
@@ -20,9 +20,11 @@ from ._terms import (
 )
 
 __all__ = [
+    "GYROMAGNETIC_RATIO",
     "MOST_SHOTS",
     "OPTICAL",
     "VARIANTS",
+    "ZERO_FIELD_SPLITTING",
     "Array",
     "Batch",
     "Rates",

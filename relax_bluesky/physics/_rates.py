@@ -7,6 +7,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..quantities import parse_positive
 
+ZERO_FIELD_SPLITTING = 2.87e9  # Hz, at room temperature
+GYROMAGNETIC_RATIO = 28.025e9  # Hz/T
+
 
 @dataclass(frozen=True)
 class Rates:

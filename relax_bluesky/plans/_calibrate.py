@@ -7,11 +7,13 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 from bluesky.protocols import Movable, Readable
 
 from ..caveats import encode_warnings
 from ..documents import PRIMARY
 from ..errors import InputError
+from ..inference.calibration import field_from, field_text
 from ..options import (
     FocusOptions,
     OdmrOptions,
@@ -63,6 +65,7 @@ class Calibration:
         if self.kind == "odmr":
             values["resonances"] = [value for value, _ in sorted(found)]
             values["sigma_resonances"] = [sigma for _, sigma in sorted(found)]
+            values |= self._field()
         elif self.kind == "rabi":
             values["pi_time"], values["sigma_pi_time"] = found[0] if found else (None, None)
         elif self.kind == "timing":
@@ -84,7 +87,14 @@ class Calibration:
             first = f"{first} {self.units.get(name, '')}".rstrip()
             shown = [f"unchanged: {each.problem}"] if each.problem else [first, *more]
             lines += [f"{name:<{width}}  {line}" for line in shown]
+        if field := self._field():
+            lines.append(f"{'field':<{width}}  {field_text(**field)}")
         return "\n".join(lines)
+
+    def _field(self) -> dict[str, float]:
+        """The magnetic field and its angle, if both resonances were found."""
+        found = sorted((a.value, a.sigma) for a in self.adjustments.values() if a.value and a.sigma)
+        return field_from(*np.array(found).T) if self.kind == "odmr" and len(found) == 2 else {}
 
 
 def _scan_options(table: type[Options]) -> Callable[[Any], Any]:

@@ -4,10 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..physics import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING
 from ..quantities import unit_factor
-
-ZERO_FIELD_SPLITTING = 2.87e9  # Hz
-GYROMAGNETIC_RATIO = 28.025e9  # Hz/T
 
 
 class Resonance:

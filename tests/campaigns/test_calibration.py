@@ -239,3 +239,9 @@ def test_updating_keeps_a_file_as_windows_saved_it(tmp_path, encoding):
     update_rig_file(path, "pi_time", {"minus": 91.26e-9})
     head, _, tail = text.rpartition('"80ns"')
     assert path.read_bytes() == f'{head}"91.3ns"{tail}'.encode(encoding)
+
+
+def test_two_resonances_give_the_field():
+    found = RunEngine(call_returns_result=True)(calibrate_odmr(simulated_rig())).plan_result
+    assert found.as_dict()["field"] == pytest.approx(0.028, abs=3e-5)
+    assert "mT, at" in str(found)

@@ -15,7 +15,7 @@ from relax_bluesky.cli import main
 from relax_bluesky.devices import load_rig, profile_folder, simulated_rig, update_rig_file
 from relax_bluesky.inference.calibration import Gates, fit_lag
 from relax_bluesky.plans import calibrate_timing, relaxometry
-from tests.devices.common import BLASTER
+from tests.devices.common import BLASTER, TAGGER
 from tests.devices.emulators.lab import Lab
 
 SHIPPED = profile_folder() / "devices" / "simulated.toml"
@@ -178,3 +178,10 @@ def test_nv_chooses_a_sample_with_all_its_values(rig, tmp_path):
 def test_options_that_do_not_apply_are_refused(words, message, capsys):
     assert main([str(word) for word in words]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_timing_is_found_through_a_time_tagger():
+    with Lab(BLASTER, TAGGER, excitation="5/us", f0=0.3, laser_lag="1.1us") as lab:
+        assert calibrate(lab.rig).good
+        assert lab.rig.timing.get().laser_lag == pytest.approx(1.1e-6, abs=30e-9)

@@ -1,5 +1,6 @@
 """Fits of calibration scans: pulsed ODMR, Rabi oscillations, focus and timing."""
 
+from ._field import field_from, field_text
 from ._focus import FocusFit, fit_focus
 from ._odmr import OdmrFit, fit_odmr
 from ._rabi import RabiFit, fit_rabi
@@ -20,6 +21,8 @@ __all__ = [
     "Scan",
     "TimingFit",
     "far_points",
+    "field_from",
+    "field_text",
     "first_light",
     "fit_deshelving",
     "fit_focus",

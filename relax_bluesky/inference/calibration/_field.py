@@ -6,11 +6,10 @@ D^2 - (gamma B)^2, and their product is -D (gamma B sin(angle))^2.
 
 import numpy as np
 
-from ...physics import Array
+from ...physics import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING, Array
+from ...quantities import format_measured
 
-_SPLITTING = 2.87e9  # Hz, at room temperature
 _SIGMA_SPLITTING = 0.5e6  # Hz; 7 K moves it by that much
-_GYROMAGNETIC_RATIO = 28.025e9  # Hz/T
 #: Lines this close are the hyperfine lines of one transition.
 HYPERFINE = 5e6  # Hz
 _LEAST_APART = 10e6  # Hz; below that, strain and nuclei split the lines as much as a field
@@ -26,9 +25,9 @@ def field_from(resonances: Array, sigmas: Array) -> dict[str, float]:
     if len(starts) != 1:
         return {}
     low, high = (lines.mean() for lines in np.split(resonances, starts))
-    if not _LEAST_APART < high - low < 1.99 * _SPLITTING:
+    if not _LEAST_APART < high - low < 1.99 * ZERO_FIELD_SPLITTING:
         return {}
-    given = np.array([low, high, _SPLITTING])
+    given = np.array([low, high, ZERO_FIELD_SPLITTING])
     errors = [*(each.mean() for each in np.split(sigmas, starts)), _SIGMA_SPLITTING]
     field, sine_squared = best = _solved(*given)
     sigma_field, sigma = np.hypot.reduce(
@@ -48,6 +47,13 @@ def field_from(resonances: Array, sigmas: Array) -> dict[str, float]:
     }
 
 
+def field_text(field: float, sigma_field: float, angle: float, sigma_angle: float) -> str:
+    """What `field_from` found, in words."""
+    strength = format_measured(1e3 * field, 1e3 * sigma_field, "number")
+    degrees = format_measured(np.degrees(angle), np.degrees(sigma_angle), "number")
+    return f"{strength} mT, at {degrees} degrees to the NV axis"
+
+
 def _solved(low: float, high: float, splitting: float) -> Array:
     """The field, and the squared sine of its angle."""
     levels = (2 * splitting - low - high) / 3 + np.array([0.0, low, high])
@@ -55,4 +61,4 @@ def _solved(low: float, high: float, splitting: float) -> Array:
     if zeeman_squared <= 0:
         return np.zeros(2)
     sine_squared = -levels.prod() / splitting / zeeman_squared
-    return np.array([np.sqrt(zeeman_squared) / _GYROMAGNETIC_RATIO, sine_squared])
+    return np.array([np.sqrt(zeeman_squared) / GYROMAGNETIC_RATIO, sine_squared])

@@ -9,7 +9,7 @@ import numpy as np
 from ...caveats import Caveat
 from ...physics import Array
 from ...quantities import format_measured
-from ._field import field_from
+from ._field import field_from, field_text
 from ._scan import Fit, Scan, error_growth, misfit_notes
 from ._search import best_spectrum
 from ._spectrum import Spectrum
@@ -50,12 +50,8 @@ class OdmrFit(Fit):
                 f"  ({self.linewidths[n] / 1e6:.3g} MHz wide, {size})"
             )
         if self.field and self.sigma_field and self.angle is not None and self.sigma_angle:
-            field = format_measured(1e3 * self.field, 1e3 * self.sigma_field, "number")
-            angle = format_measured(np.degrees(self.angle), np.degrees(self.sigma_angle), "number")
-            lines.append(
-                f"field     = {field} mT, at {angle} degrees to the NV axis"
-                "  (if these are the two transitions of one NV)"
-            )
+            text = field_text(self.field, self.sigma_field, self.angle, self.sigma_angle)
+            lines.append(f"field     = {text}  (if these are the two transitions of one NV)")
         return lines
 
 

@@ -6,6 +6,7 @@ import tomllib
 from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from relax_bluesky.devices import RigConfig, load_rig
@@ -65,7 +66,15 @@ class Lab(ExitStack):
             card = nidaq.Card(self.bench, series, "gate" in low)
             self._patch.setattr("nidaqmx.utils._select_interpreter", lambda *args: card)
             return card
-        tagger = timetagger.TimeTagger(self.bench, config.timing.gate * 1e9, low)
+
+        def gate_width():
+            steps, _ = self.pulser.outputs.played[-1]
+            is_open = (np.array(steps.levels) >> config.pulser.channels["gate"] & 1) ^ (
+                "gate" in low
+            )
+            return is_open @ steps.durations / np.sum(is_open > np.roll(is_open, 1))
+
+        tagger = timetagger.TimeTagger(self.bench, gate_width, low)
         self._patch.setitem(sys.modules, "Swabian.TimeTagger", tagger)
         return tagger
 

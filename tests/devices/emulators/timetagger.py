@@ -16,6 +16,7 @@ class TimeTagger:
     """The module and its one tagger in one."""
 
     def __init__(self, bench, width, active_low=()):
+        """`width()` is the ns for which the last cycle held each gate open."""
         self.bench, self._width = bench, width
         self._gate = -GATE if "gate" in active_low else GATE
         self._sync = -SYNC if "sync" in active_low else SYNC
@@ -79,8 +80,10 @@ class TimeTagger:
 
     def TimeDifferences(self, tagger, click, start, following, sync, binwidth, bins, histograms):
         wired = (start, following, sync) == (self._gate, self._gate, self._sync)
-        share = min(binwidth * bins / 1000 / self._width, 7) * self._share(click) if wired else 0
-        return _Measurement(self, share=share, data=np.zeros((histograms, bins), np.int32))
+        share, window = self._share(click) if wired else 0, binwidth * bins / 1000
+        return _Measurement(
+            self, share=share, window=window, data=np.zeros((histograms, bins), np.int32)
+        )
 
     def Countrate(self, tagger, channels):
         return _Measurement(self, channels=channels, totals=np.zeros(len(channels), np.int64))
@@ -110,7 +113,8 @@ class TimeTagger:
                     edges.get(abs(c), 0) * self._triggers(c) for c in measurement.channels
                 ]
             else:
-                means = photons[: len(measurement.data)] * measurement.share * repetitions
+                share = measurement.share * min(measurement.window / self._width(), 7)
+                means = photons[: len(measurement.data)] * share * repetitions
                 measurement.data[: len(means), 0] += random.poisson(means).astype(np.int32)
 
 
