@@ -18,6 +18,12 @@ def relative_shifts(shifts: Array, model: Model, posterior: Posterior) -> dict[s
     return dict(zip(model.parameters, map(rounded, fractions.tolist()), strict=True))
 
 
+def biases(shifts: Array, model: Model, posterior: Posterior) -> dict[str, float]:
+    """The same as fractions of the true value, for shifts that are in the result."""
+    of_result = relative_shifts(shifts, model, posterior)
+    return {name: rounded(shift / max(1 - shift, 0.1)) for name, shift in of_result.items()}
+
+
 def error_budget(
     model: Model, posterior: Posterior, found: Systematics, uncorrected: Array | None
 ) -> tuple[dict[str, Any], ...]:
@@ -27,20 +33,18 @@ def error_budget(
     out of the result, whose mean was `uncorrected`).
     """
     scales = model.scales(posterior.mode)
-    lines = [("statistical", "sigma", posterior.sigma / scales)]
+    lines = [("statistical", "sigma", relative_shifts(posterior.sigma / scales, model, posterior))]
     if uncorrected is not None:
-        lines.append(("charge", "corrected", (uncorrected - posterior.mean) / scales))
+        removed = relative_shifts((uncorrected - posterior.mean) / scales, model, posterior)
+        lines.append(("charge", "corrected", removed))
     # One cause's evidence would pass for another's, so only the best explanation is measured.
     best = next(iter(found.named or [c for c in found.causes if c.lead > 0]), None)
     if best:
-        lines.append((best.code, "measured", best.shifts))
-    if not found.named:
-        others = {cause.code: cause for cause in found.causes if cause is not best}
-        lines += [(code, "bound", others[code].bounds) for code in _BOUNDED if code in others]
-    return tuple(
-        {"cause": cause, "kind": kind, "shifts": relative_shifts(shifts, model, posterior)}
-        for cause, kind, shifts in lines
-    )
+        lines.append((best.code, "measured", biases(best.shifts, model, posterior)))
+    for cause in sorted(found.causes, key=lambda cause: cause.code):
+        if not found.named and cause is not best and cause.code in _BOUNDED:
+            lines.append((cause.code, "bound", relative_shifts(cause.bounds, model, posterior)))
+    return tuple({"cause": cause, "kind": kind, "shifts": shifts} for cause, kind, shifts in lines)
 
 
 def budget_cells(line: Mapping[str, Any]) -> list[str]:

@@ -32,7 +32,7 @@ class Estimate(_Values):
     fields of other models are None. `covariance` follows the order of `parameters`. `interval_68`
     and `interval_95` map each parameter to its central credible interval. `gamma_dq_limit` is how
     large a double-quantum rate could still hide in a two-rate result (95 %). `budget` lists the
-    statistical error and each systematic shift, as fractions of the result. Each warning has a
+    statistical error and each systematic shift, as fractions. Each warning has a
     `code` and `numbers`, which `warning_codes` and `warning_numbers` list.
     """
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 import numpy as np
 
 from ..caveats import Caveat
-from ._budget import relative_shifts
+from ._budget import biases
 from ._check import Findings
 from ._counts import Contrast
 from ._models import PARAMETERS, Model
@@ -126,7 +126,7 @@ def about_cause(cause: Cause, model: Model, posterior: Posterior, optical: bool)
     for rival in model.rivals(posterior.mode):
         if rival.warning.code == cause.code:
             return rival.warning
-    shifts = relative_shifts(cause.shifts, model, posterior)
+    shifts = biases(cause.shifts, model, posterior)
     amounts = " and ".join(f"{name} {_off_by(shift)}" for name, shift in shifts.items())
     rate = abs(cause.size) * float(model.rates(posterior.mode).min())
     seen, advice = _CAUSES["optical" if optical and cause.code == "charge" else cause.name]
@@ -135,12 +135,9 @@ def about_cause(cause: Cause, model: Model, posterior: Posterior, optical: bool)
     return Caveat(cause.code, text, shifts=shifts, **({"rate": rate} if "{rate}" in seen else {}))
 
 
-def _off_by(shift: float) -> str:
-    """In words, for a `shift` that is a fraction of the result."""
-    if abs(shift) > 0.7:
-        return f"far too {'high' if shift > 0 else 'low'}"
-    of_truth = shift / (1 - shift)
-    return f"about {abs(100 * of_truth):.0f} % too {'high' if shift > 0 else 'low'}"
+def _off_by(bias: float) -> str:
+    amount = f"about {abs(100 * bias):.0f} %" if -0.6 < bias < 2 else "far"
+    return f"{amount} too {'high' if bias > 0 else 'low'}"
 
 
 def about_check(

@@ -60,7 +60,7 @@ def test_what_cannot_cancel_is_named_with_its_size(effect, code, strategy):
     estimate, z = judged(BULK | effect, strategy=strategy)
     assert z[1] > 3 and estimate.warning_codes == (code,)
     said = estimate.warnings[0].numbers["shifts"]["gamma_minus"]
-    assert said == pytest.approx(1 - RATES[1] / estimate.gamma_minus, rel=0.4)
+    assert said == pytest.approx(estimate.gamma_minus / RATES[1] - 1, rel=0.4)
     assert [(line["cause"], line["kind"]) for line in estimate.budget] == [
         ("statistical", "sigma"),
         (code, "measured"),
