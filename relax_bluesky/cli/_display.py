@@ -5,10 +5,11 @@ import math
 import sys
 import time
 from collections.abc import Mapping
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import TYPE_CHECKING, Any, Self
 
 from ..quantities import format_measured, format_time
+from ..text import printable, printable_output
 
 if TYPE_CHECKING:
     from ..documents import Result, Summary
@@ -75,16 +76,19 @@ class Progress:
         self._streams = Streams()
         console = Console(file=sys.stderr, markup=False, highlight=False)
         self._status = console.status("starting", spinner="line") if console.is_terminal else None
+        self._output = ExitStack()
         self._printed = -math.inf
         self._max_time = math.inf
         self._has_goal = False
 
     def __enter__(self) -> Self:
         if self._status is not None:
-            self._status.start()
+            self._status.start()  # it takes over both streams, and obeys the escapes in them
+            self._output.enter_context(printable_output())
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self._output.close()
         if self._status is not None:
             with suppress(OSError):  # the terminal has gone
                 self._status.stop()
@@ -114,7 +118,7 @@ class Progress:
         if self._status is not None:
             from rich.text import Text
 
-            self._status.update(Text(line))
+            self._status.update(Text(printable(line)))
         elif time.monotonic() - self._printed >= _SECONDS_BETWEEN_LINES:
             self._printed = time.monotonic()
             print(line, file=sys.stderr, flush=True)

@@ -12,9 +12,11 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from typing import NoReturn
 
 from .. import __version__
 from ..errors import InputError, InstrumentError
+from ..text import printable, printable_output
 
 COMMANDS = {
     "run": "measure the decay rates of an NV centre",
@@ -31,8 +33,13 @@ COMMANDS = {
 }
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def _parser(chosen: str | None) -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="relax-bluesky", description="Adaptive Bayesian spin relaxometry for NV centres."
     )
     parser.add_argument("--version", action="version", version=f"%(prog)s {__version__}")
@@ -72,9 +79,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         words = join_bounds(words)
     args = _parser(words[0] if words else None).parse_args(words)
+    with printable_output():
+        return _run(args)
 
+
+def _run(args: argparse.Namespace) -> int:
     def show(message: Warning | str, *_: object, **__: object) -> None:
-        print(f"relax-bluesky {args.command}: warning: {message}", file=sys.stderr)
+        print(f"relax-bluesky {args.command}: warning: {printable(str(message))}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():

@@ -6,6 +6,7 @@ from datetime import datetime
 from typing import Any
 
 from ..quantities import format_time
+from ..text import printable
 from ._display import estimates_text, print_json
 
 _HEADINGS = (
@@ -51,6 +52,11 @@ def _print_table(rows: list[dict[str, Any]]) -> None:
         print("  ".join(map(str.ljust, cells, widths)).rstrip())
 
 
+def _one_line(name: object) -> str:
+    """As it will be printed, so that the columns stay in line."""
+    return printable(" ".join(str(name or "").split()))
+
+
 def _cells(row: dict[str, Any]) -> tuple[str, ...]:
     notes = [estimates_text(row)]
     if row["resumes"]:
@@ -61,9 +67,9 @@ def _cells(row: dict[str, Any]) -> tuple[str, ...]:
         "" if row["scan_id"] is None else str(row["scan_id"]),
         row["uid"][:8],
         "" if row["time"] is None else f"{datetime.fromtimestamp(row['time']):%Y-%m-%d %H:%M}",
-        str(row["plan_name"] or ""),
-        str(row["rig"] or ""),
-        " ".join(str(row["sample"] or "").split())[:30],
+        _one_line(row["plan_name"]),
+        _one_line(row["rig"]),
+        _one_line(row["sample"])[:30],
         "" if row["batches"] is None else str(row["batches"]),
         "" if row["lab_time"] is None else format_time(row["lab_time"]),
         row["stop_reason"],

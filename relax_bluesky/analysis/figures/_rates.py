@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from ...inference import PARAMETERS
 from ...quantities import format_time, unit_factor
 from ...tables import SWEEP, RateTable
-from ._style import axis_label, axis_unit, by_kind, log_axis, note, series, styled_figure
+from ._style import axis_label, axis_unit, by_kind, literal, log_axis, note, series, styled_figure
 
 Rows = Sequence[Mapping[str, Any]]
 _DISPLAY = {
@@ -52,7 +52,7 @@ def plot_rates(table: RateTable) -> Figure:
 
 
 def _title(table: RateTable) -> str:
-    return f"{table.plan} {str(table.uid)[:8]}: {format_time(table.lab_time)} of lab time"
+    return f"{table.plan} {literal(str(table.uid)[:8])}: {format_time(table.lab_time)} of lab time"
 
 
 def column(rows: Rows, name: str) -> NDArray[np.float64]:
@@ -68,7 +68,7 @@ def _positions(table: RateTable, name: str) -> tuple[NDArray[np.float64], str]:
             unit, shown = next((each for each in units if largest >= 0.5 * each[1]), units[-1])
             values = values * size / shown
             break
-    return values, f"{name} ({unit})" if unit else name
+    return values, literal(f"{name} ({unit})" if unit else name)
 
 
 def draw_estimates(axes: Axes, rows: Rows, x: NDArray, names: list[str], **line: Any) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,14 +10,18 @@ from typing import Any
 
 import matplotlib
 import numpy as np
+from matplotlib import cbook
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.rcsetup import cycler
+from matplotlib.text import Text
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 from numpy.typing import ArrayLike
 
 from ...errors import InputError
 from ...inference import MODELS, PARAMETERS
+from ...text import printable
 from .._saving import replacing
 
 #: Okabe and Ito's palette. Series also differ in marker, so that they survive a grey print.
@@ -54,6 +59,7 @@ _STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
 }
 _FORMATS = (".png", ".pdf", ".svg")
+_FORMULAS = MathTextParser("path")
 
 
 @contextmanager
@@ -63,7 +69,37 @@ def styled_figure(width: float = 7.0, height: float = 4.5) -> Iterator[Figure]:
     It belongs to no window, so it works on any thread and without a screen.
     """
     with style():
-        yield _Figure(figsize=(width, height), dpi=120, layout="constrained")
+        figure = _Figure(figsize=(width, height), dpi=120, layout="constrained")
+        yield figure
+        make_drawable(figure)
+
+
+def literal(name: str) -> str:
+    """A `name` of the user's for a label, in which dollar signs would start a formula."""
+    return re.sub(r"(?<!\\)\$", r"\\$", name)
+
+
+def make_drawable(figure: Figure) -> None:
+    """Write out the control characters in the texts of `figure`, and its broken formulas.
+
+    A text that wraps has no formulas.
+    """
+    for text in figure.findobj(Text):
+        lines = printable(text.get_text()).replace("\t", " ").split("\n")
+        is_broken = text.get_parse_math() and not all(map(_can_typeset, lines))
+        if is_broken or text.get_wrap():  # wrapping tries each run of words as a formula
+            lines = [literal(line) for line in lines]
+            text.set_parse_math(True)
+        text.set_text("\n".join(lines))
+
+
+def _can_typeset(line: str) -> bool:
+    try:
+        if cbook.is_math_text(line):
+            _FORMULAS.parse(line)
+    except (ValueError, RecursionError):
+        return False
+    return True
 
 
 class _Figure(Figure):
