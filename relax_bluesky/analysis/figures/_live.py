@@ -1,26 +1,33 @@
 """The figure of a run, kept current from its documents."""
 
+import functools
 import io
 import logging
 import os
 import sys
 import threading
 import time
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import matplotlib
+from matplotlib._pylab_helpers import Gcf
 from matplotlib.backends import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 
 from ...documents import KEY, Document
 from .._callback import LiveEstimate
-from ._style import check_figure_path, save_figure, style, styled_figure
+from ._style import check_figure_path, make_drawable, save_figure, style, styled_figure
 from ._summary import RUN_SIZE, draw_analysis
 
 logger = logging.getLogger("relax_bluesky")
 
 _SHORTEST_PAUSE = 1.0  # s between drawings
 _PAUSE_PER_DRAWING = 4.0  # so drawing takes at most a fifth of the time
+#: The windows that are not Qt's, with what keeps each current. Closed ones stay here, since Tk
+#: ends the program if another thread's garbage collection frees one.
+_windows: dict[Figure, Callable[[], None]] = {}
 
 
 class LiveFigure:
@@ -55,6 +62,11 @@ class LiveFigure:
         else:
             with styled_figure(*RUN_SIZE) as self.figure:
                 pass
+            if path is None and _lacks_a_toolkit():
+                logger.warning(
+                    "there is no live figure, because matplotlib cannot open a window here. "
+                    "Install a toolkit for it: pip install PyQt6"
+                )
 
     def __call__(self, name: str, document: Document) -> None:
         try:
@@ -75,7 +87,7 @@ class LiveFigure:
         if self._windowed:
             if threading.current_thread() is threading.main_thread():
                 self._tick()  # a dispatcher or a replay keeps the window's own timer from running
-                self.figure.canvas.flush_events()
+                _flush_events(self.figure)
         elif name == "stop":  # the last drawing is there when the RunEngine returns
             if self._worker is not None:
                 self._worker.cancel()
@@ -105,6 +117,9 @@ class LiveFigure:
         self._timer = self.figure.canvas.new_timer(interval=200)
         self._timer.add_callback(self._tick)
         self._timer.start()
+        if self.figure.canvas.required_interactive_framework not in (None, "qt"):
+            _windows[self.figure] = self._tick
+            _serve_windows_during_plans()
 
     def _tick(self) -> None:
         if self._stale and (self._ended or time.monotonic() >= self._due):
@@ -132,7 +147,8 @@ class LiveFigure:
         with style():
             self.figure.clear()
             draw_analysis(self.figure, analysis)
-            if self._windowed:
+            make_drawable(self.figure)
+            if self._windowed and _is_open(self.figure):
                 self.figure.canvas.draw()
             elif _in_notebook():
                 self._show_in_cell(new_run)
@@ -140,10 +156,9 @@ class LiveFigure:
             save_figure(self.figure, self._path, dpi=150)
 
     def _show_window(self) -> None:
-        from matplotlib import pyplot
-
-        if not pyplot.fignum_exists(self.figure.number):  # the user closed it
+        if not _is_open(self.figure):
             self._timer.stop()
+            self.figure.clear()
             self._open_window()
         if not self._shown and (manager := self.figure.canvas.manager):
             manager.show()  # once only, since it takes the focus
@@ -163,6 +178,48 @@ class LiveFigure:
         if not self._complained:
             logger.warning("the live figure failed, and the measurement goes on: %r", error)
         self._complained = True
+
+
+def _is_open(figure: Figure) -> bool:
+    """Not by its number, which pyplot gives to the next figure once the user has closed it."""
+    return figure.canvas.manager in Gcf.get_all_fig_managers()
+
+
+def _flush_events(figure: Figure) -> None:
+    if _is_open(figure):
+        figure.canvas.flush_events()
+
+
+@functools.cache
+def _serve_windows_during_plans() -> None:
+    """A RunEngine blocks the main thread, and serves only Qt's windows meanwhile. Add ours.
+
+    A callback is not told which RunEngine calls it, so this changes the default of them all.
+    """
+    from bluesky.utils import DefaultDuringTask
+
+    block = DefaultDuringTask.block
+
+    def serve_and_block(self: DefaultDuringTask, blocking_event: threading.Event) -> None:
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        serving = on_main_thread and "qt" not in matplotlib.get_backend().lower()
+        while serving:
+            serving = not blocking_event.wait(0.05)  # and once more, for the last drawing
+            for figure, tick in list(_windows.items()):
+                with suppress(Exception):  # it would halt the plan
+                    tick()
+                    _flush_events(figure)
+        block(self, blocking_event)
+
+    DefaultDuringTask.block = serve_and_block  # type: ignore[method-assign]
+
+
+def _lacks_a_toolkit() -> bool:
+    """Whether there is a screen, and matplotlib has fallen back on drawing files."""
+    screens = {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys()
+    chosen = "MPLBACKEND" in os.environ or threading.current_thread() is not threading.main_thread()
+    has_screen = bool(screens) or sys.platform != "linux"
+    return has_screen and not chosen and matplotlib.get_backend().lower() == "agg"
 
 
 def _has_windows() -> bool:
