@@ -18,7 +18,7 @@ from relax_bluesky import open_store
 from relax_bluesky import plans as _plans
 from relax_bluesky.analysis import analyze, read_rates  # noqa: F401
 from relax_bluesky.devices import load_rig
-from relax_bluesky.queue import in_queue_server, submittable
+from relax_bluesky.queue import complete_profile, in_queue_server, submittable
 
 # Name your own rig file here. `relax-bluesky queue --rig FILE --store DIR` sets the variables.
 _devices = Path(__file__).resolve().parents[1] / "devices"
@@ -57,3 +57,6 @@ if _address := os.environ.get("RELAX_BLUESKY_PUBLISH"):
     from bluesky.callbacks.zmq import Publisher
 
     RE.subscribe(Publisher(_address))
+
+# Keep this last. It points analyze and read_rates at the store, and prepares the queue server.
+complete_profile(globals())

@@ -29,7 +29,8 @@ def free_ports(wanted: Sequence[int]) -> list[int]:
                 each.listen()
             except (OSError, OverflowError):
                 raise InputError(
-                    f"port {port} is in use or not allowed; give another --port"
+                    f"port {port} is in use or not allowed. If a queue server for this rig has it, "
+                    "submit to that server or stop it. Give another --port only if it is not one"
                 ) from None
         return [each.getsockname()[1] for each in sockets]
     finally:

@@ -1,26 +1,34 @@
 """bluesky-queueserver with a lab's profile, started and stopped as one thing."""
 
-import json
+import logging
 import os
 import sys
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
-from ..devices import load_rig, profile_folder
 from ..errors import InputError, InstrumentError
-from ..store import open_store
+from . import _guard
+from ._attempts import last_run
+from ._client import read_items, request
+from ._guard import PATIENCE
 from ._processes import LOOPBACK, child, free_ports, redis_command, relay
+from ._records import CONTROL, FOLDER, ServerRecord, WorkerRecord, identity_of, running
+from ._worker import switch_off
+
+logger = logging.getLogger("relax_bluesky")
 
 DEFAULT_PORT = 60615  # where the queue server's own clients look
 _INFO, _DOCUMENTS = 10, 20  # ports above the control port
-_PATIENCE = 180.0  # s for each step of starting and stopping
+_ITEMS_AT_ONCE = 50  # a manager that is busy checking them for 5 s is taken for hung, and killed
+_WHO = {"user": "relax-bluesky", "user_group": "primary"}
+_STILL_ON = "Laser and microwaves could NOT be switched off: check them by hand"
+_STARTUP = f"{__package__}._startup"
 _MANAGER = (
     "import sys; from bluesky_queueserver.manager.start_manager import start_manager; "
-    "sys.exit(start_manager())"
+    "sys.argv[0] = 'relax-bluesky queue'; sys.exit(start_manager())"  # as others are told of it
 )
 
 
@@ -34,7 +42,8 @@ class QueueServer:
 
     `addresses` has those of `control`, `info` (the console) and `documents`. Leaving the block
     aborts any plan, so that outputs go off and its result so far is stored. The queue's waiting
-    items are kept for the next start.
+    items are kept for the next start. The same happens if this program is killed. A real rig is
+    connected at the start, so that no other program can take the bench.
     """
 
     def __init__(
@@ -46,7 +55,10 @@ class QueueServer:
         redis: str | None = None,
         port: int = DEFAULT_PORT,
     ) -> None:
-        if find_spec("bluesky_queueserver") is None:
+        from ..devices import load_rig, profile_folder  # here, so that the guard stays small
+        from ..store import open_store
+
+        if not all(map(find_spec, ("bluesky_queueserver", "psutil"))):
             raise InputError('the queue server is an extra: pip install "relax-bluesky[queue]"')
         if profile is None:
             profile = "." if Path("plans", "startup.py").is_file() else profile_folder()
@@ -76,58 +88,95 @@ class QueueServer:
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
-    def _start(self, stack: ExitStack) -> None:
+    def _take_over(self, stack: ExitStack) -> None:
+        """Become the store's only server, and end whatever a killed one has left."""
         from filelock import FileLock, Timeout
 
+        self._folder.mkdir(parents=True, exist_ok=True)
+        last = ServerRecord.read(self._folder)
+        is_orphan = bool(last.owner) and not running(last.owner)
+        lock = FileLock(self._folder / "server.lock", timeout=2 * PATIENCE if is_orphan else 0)
+        try:
+            stack.enter_context(lock)  # an orphan's guard holds it while it stops the server
+        except Timeout:
+            where = f", at {last.control}" if running(last.owner) else ""
+            raise InputError(
+                f"a queue server is already running on {self.store}{where}; "
+                "submit to it, or stop it first"
+            ) from None
+        if is_orphan:  # or else this is a copy of a store whose server runs elsewhere
+            _guard.shut_down(self._folder)
+            if WorkerRecord.read(self._folder).armed:
+                logger.warning("the last server was killed: its rig may be on until it connects")
+        WorkerRecord().write(self._folder)
+
+    def _start(self, stack: ExitStack) -> None:
+        began = time.time()
+        self._take_over(stack)
         wanted = [self._port and self._port + step for step in (0, _INFO, _DOCUMENTS)]
         control, info, documents, publish, redis = free_ports([*wanted, 0, 0])
         embedded = None if self._redis else redis_command(redis, self._folder)
-        self._folder.mkdir(parents=True, exist_ok=True)
-        try:
-            stack.enter_context(FileLock(self._folder / "server.lock", timeout=0))
-        except Timeout:
-            raise InputError(f"a queue server is already running on {self.store}") from None
         self.log.write_bytes(b"")
         ports = {"control": control, "info": info, "documents": documents}
         self.addresses = {name: f"tcp://{LOOPBACK}:{port}" for name, port in ports.items()}
         address = self._redis or f"{LOOPBACK}:{redis}"
-        self._children = [stack.enter_context(child(embedded, self.log))] if embedded else []
+        environment = self._worker_environment(publish)
+        record = ServerRecord(identity_of(), self.addresses["control"])
+        record.write(self._folder)
+        stack.callback((self._folder / record.file).unlink, missing_ok=True)
+        self._children = [stack.enter_context(child(_guard.COMMAND, self.log, environment))]
+
+        def start(command: list[str]) -> None:
+            self._children.append(stack.enter_context(child(command, self.log, environment)))
+            record.processes.append(identity_of(self._children[-1].pid))
+            record.write(self._folder)
+
+        if embedded:
+            start(embedded)
         self._wait_for_redis(address, embedded is not None)
         stack.enter_context(relay(publish, documents))
+        start(self._manager_command(address))
+        stack.callback(self._stop, environment)
+        self._wait_until_idle("start")
+        record.processes = _guard.identities(self._folder)  # with the manager's own process
+        record.write(self._folder)
+        self._report_lost_item(began)
+        self._request("environment_open")
+        if not self._wait_until_idle("load the profile")["worker_environment_exists"]:
+            raise InputError(f"the profile did not load: {self._last_error()}")
+
+    def _manager_command(self, redis: str) -> list[str]:
         options = {
             "zmq-control-addr": self.addresses["control"],
             "zmq-info-addr": self.addresses["info"],
             "zmq-encoding": "json",
             "zmq-publish-console": "ON",
-            "redis-addr": address,
+            "redis-addr": redis,
             "redis-name-prefix": "relax_bluesky",
-            "startup-module": "startup",  # as a script, a path with backslashes would not load
+            "startup-module": _STARTUP,
             "user-group-permissions": self.profile / "plans" / "permissions.yaml",
             "existing-plans-devices": self._folder / "plans_and_devices.yaml",
             "use-ipython-kernel": "OFF",
         }
-        command = [sys.executable, "-c", _MANAGER, *(f"--{k}={v}" for k, v in options.items())]
+        return [sys.executable, "-c", _MANAGER, *(f"--{k}={v}" for k, v in options.items())]
+
+    def _worker_environment(self, publish: int) -> dict[str, str]:
         folders = [str(self.profile / "plans"), os.environ.get("PYTHONPATH")]
-        environment = {
+        return {
             **os.environ,
             **self._environment,
             "RELAX_BLUESKY_PUBLISH": f"{LOOPBACK}:{publish}",
+            FOLDER: str(self._folder),
+            CONTROL: self.addresses["control"],
             "PYTHONPATH": os.pathsep.join(filter(None, folders)),
             "PYTHONUNBUFFERED": "1",
             "PYTHONUTF8": "1",
         }
-        self._children.append(stack.enter_context(child(command, self.log, environment)))
-        self._wait("start", lambda status: status["manager_state"] == "idle")
-        stack.callback(self._wind_down)
-        self._request("environment_open")
-        status = self._wait("load the profile", lambda status: status["manager_state"] == "idle")
-        if not status["worker_environment_exists"]:
-            raise InputError(f"the profile did not load: {self._last_error()}")
 
     def _wait_for_redis(self, address: str, starting: bool) -> None:
         import redis
 
-        deadline = time.monotonic() + (_PATIENCE if starting else 0.0)
+        deadline = time.monotonic() + (PATIENCE if starting else 0.0)
         url = address if "://" in address else f"redis://{address}"
         while True:
             try:
@@ -146,6 +195,13 @@ class QueueServer:
     def check(self) -> bool:
         """Whether it still runs: False once a client has stopped it. A crash raises."""
         for process in self._children:
+            if process.poll() == _guard.WORKER_DIED:
+                armed = WorkerRecord.read(self._folder).armed
+                outputs = _STILL_ON if armed else "Laser and microwaves are off"
+                raise InstrumentError(
+                    f"the queue's worker died (see {self.log}). {outputs}. "
+                    "The counts so far and the queue are kept for the next start"
+                )
             if process.poll():
                 raise InstrumentError(f"the queue server ended: {self._last_error()}")
         return all(process.poll() is None for process in self._children)
@@ -153,74 +209,54 @@ class QueueServer:
     def add(self, path: str | os.PathLike[str]) -> int:
         """Put the items of the JSON file `path` in the queue, all or none. Returns how many."""
         items = read_items(path)
-        who = {"user": "relax-bluesky", "user_group": "primary"}
-        reply = self._request("queue_item_add_batch", {"items": items, **who}, timeout=60.0)
-        if not reply.get("success"):
-            results = enumerate(reply.get("results", []), 1)
-            causes = [f"item {n}: {each['msg']}" for n, each in results if not each["success"]]
-            cause = (causes or [reply.get("msg", "no answer")])[0].split("\nPlan: ")[0]
-            raise InputError(f"the queue refused {path}: {cause}")
+        added: list[str] = []
+        for first in range(0, len(items), _ITEMS_AT_ONCE):
+            batch = {"items": items[first : first + _ITEMS_AT_ONCE], **_WHO}
+            reply = self._request("queue_item_add_batch", batch, timeout=60.0)
+            if not reply.get("success"):
+                self._request("queue_item_remove_batch", {"uids": added}, timeout=60.0)
+                results = enumerate(reply.get("results", []), first + 1)
+                causes = [f"item {n}: {each['msg']}" for n, each in results if not each["success"]]
+                cause = (causes or [reply.get("msg", "no answer")])[0].split("\nPlan: ")[0]
+                raise InputError(f"the queue refused {path}: {cause}")
+            added += [item["item_uid"] for item in reply["items"]]
         return len(items)
 
     def _request(
         self, method: str, params: dict[str, Any] | None = None, timeout: float = 5.0
     ) -> dict[str, Any]:
-        """The server's reply, or nothing if it is silent for `timeout` seconds."""
-        import zmq
+        return request(self.addresses["control"], method, params, timeout)
 
-        with zmq.Context() as context, context.socket(zmq.REQ) as socket:
-            socket.linger = 0
-            if key := os.environ.get("QSERVER_ZMQ_PUBLIC_KEY"):
-                socket.curve_publickey, socket.curve_secretkey = zmq.curve_keypair()
-                socket.curve_serverkey = key.encode()
-            socket.connect(self.addresses["control"])
-            socket.send_json({"method": method, "params": params or {}})
-            return json.loads(socket.recv()) if socket.poll(round(1000 * timeout)) else {}
-
-    def _wait(self, doing: str, ready: Callable[[dict[str, Any]], bool]) -> dict[str, Any]:
-        deadline = time.monotonic() + _PATIENCE
+    def _wait_until_idle(self, doing: str) -> dict[str, Any]:
+        deadline = time.monotonic() + PATIENCE
         while self.check() and time.monotonic() < deadline:
-            if "manager_state" in (status := self._request("status", timeout=1.0)) and ready(
-                status
-            ):
+            has_died = WorkerRecord.read(self._folder).has_ended
+            status = self._request("status", timeout=1.0)
+            if status.get("manager_state") == "idle":
                 return status
+            if has_died:  # it may just have left after an error, which the manager soon notices
+                deadline = min(deadline, time.monotonic() + 5.0)
             time.sleep(0.2)
         raise InstrumentError(f"the queue server did not {doing}; see {self.log}")
 
-    def _wind_down(self) -> None:
-        """Only a plan that is paused can be aborted, and only an idle server closed."""
+    def _report_lost_item(self, since: float) -> None:
+        """A manager that starts drops the item that its killed forerunner was running."""
+        for item in self._request("history_get", timeout=60.0).get("items", [])[-1:]:
+            result = item["result"]
+            if result["exit_status"] == "unknown" and result["time_stop"] >= since:
+                text = f"the last server was killed in {item['name']}, which has left the queue"
+                if uid := last_run(self._folder, result["time_start"]):
+                    text += f"; to go on, submit it again with resume={uid[:13]!r}"
+                logger.warning("%s", text)
 
-        def closed(status: dict[str, Any]) -> bool:
-            state, is_open = status["manager_state"], status["worker_environment_exists"]
-            if status["queue_autostart_enabled"]:
-                self._request("queue_autostart", {"enable": False})
-            elif state == "executing_queue" and status["re_state"] == "running":
-                self._request("re_pause", {"option": "immediate"})
-            elif state == "paused":
-                self._request("re_abort")
-            elif state == "idle" and is_open:
-                self._request("environment_close")
-            return state == "idle" and not is_open
-
-        del self._children[:-1]  # even if Redis has gone, the laser must go off
-        with suppress(InstrumentError):
-            self._wait("stop", closed)
+    def _stop(self, environment: dict[str, str]) -> None:
+        _guard.shut_down(self._folder)
+        if not switch_off(self._folder, environment):
+            logger.error("%s (see %s)", _STILL_ON, self.log)
 
     def _last_error(self) -> str:
         lines = self.log.read_text(encoding="utf-8", errors="replace").splitlines()
         errors = [line for line in lines if "error" in line.lower()] or lines or ["no reason given"]
         scripts = [line for line in errors if line.startswith("Error while loading")]
-        return f"{(scripts or errors)[-1].strip()} (see {self.log})"
-
-
-def read_items(path: str | os.PathLike[str]) -> list[dict[str, Any]]:
-    """The list of queue items in a JSON file."""
-    try:
-        items = json.loads(Path(path).read_bytes())
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    except ValueError as error:
-        raise InputError(f"{path} is not valid JSON: {error}") from None
-    if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
-        raise InputError(f'{path} must hold a list of items such as {{"name": "relaxometry"}}')
-    return [{"item_type": "plan", **item} for item in items]
+        cause = (scripts or errors)[-1].removeprefix(f"Error while loading module '{_STARTUP}':")
+        return f"{cause.strip()} (see {self.log})"

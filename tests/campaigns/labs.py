@@ -4,6 +4,21 @@ from relax_bluesky.devices import simulated_rig
 
 SIGMAS = {"gamma_plus": "sigma_plus", "gamma_minus": "sigma_minus"}
 QUICK = {"precision": "12%", "max_batch_time": "1h"}
+#: For each plan, options that end it soon.
+SHORT = {
+    "calibrate_odmr": {"transition": "plus", "points": 15},
+    "calibrate_timing": {"typical_delay": "1ms"},
+    "calibrate_rabi": {"transition": "minus", "points": 15},
+    "refocus": {"positioners": ["z"]},
+    "relaxometry": {"max_batches": 2, "refocus_every": "1s"},
+    "sweep": {
+        "positioners": "magnet",
+        "positions": "20mT:30mT:2",
+        "max_batches": 2,
+        "calibrate": [],
+    },
+    "track": {"max_time": "40s", "interval": "20s"},
+}
 
 
 def bright_rig(**simulator):

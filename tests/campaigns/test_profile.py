@@ -7,7 +7,6 @@ import os
 import subprocess
 import sys
 import threading
-from pathlib import Path
 
 import pytest
 from bluesky import SupplementalData
@@ -19,29 +18,15 @@ from ophyd import Signal
 
 from relax_bluesky import plans
 from relax_bluesky.queue import submittable
-from tests.campaigns.labs import QUICK, bright_rig, is_right
+from tests.campaigns.labs import QUICK, SHORT, bright_rig, is_right
+from tests.campaigns.queues import RELEASE, ROOT
 from tests.runs.composed import rows
 
-ROOT = Path(__file__).parents[2]
 PLANS = [
     plan
     for plan in map(vars(plans).get, plans.__all__)
     if inspect.isgeneratorfunction(plan) and "md" in inspect.signature(plan).parameters
 ]
-SHORT = {
-    "calibrate_odmr": {"transition": "plus", "points": 15},
-    "calibrate_timing": {"typical_delay": "1ms"},
-    "calibrate_rabi": {"transition": "minus", "points": 15},
-    "refocus": {"positioners": ["z"]},
-    "relaxometry": {"max_batches": 2, "refocus_every": "1s"},
-    "sweep": {
-        "positioners": "magnet",
-        "positions": "20mT:30mT:2",
-        "max_batches": 2,
-        "calibrate": [],
-    },
-    "track": {"max_time": "40s", "interval": "20s"},
-}
 
 
 @pytest.mark.parametrize("plan", PLANS, ids=lambda plan: plan.__name__)
@@ -166,23 +151,31 @@ def test_a_sweep_is_suspended_in_each_of_its_steps(RE, store):
     assert is_right(table.rows[0], 3e3, 1e3)
 
 
-def test_the_startup_script_in_ipython(tmp_path):
+@pytest.mark.parametrize(
+    "profile", [ROOT, pytest.param(RELEASE, marks=pytest.mark.slow)], ids=["today", "released"]
+)
+def test_the_startup_script_in_ipython(tmp_path, RE, profile):
     pytest.importorskip("IPython")
+    RE(plans.relaxometry(bright_rig(), max_batches=1))  # in ./runs, which is not the script's
     typed = [
         'RE(relaxometry(max_batches=3, md={"sample": "NV 1"}))',
         'RE(mv(magnet, 0.028)); RE(relaxometry(rig, resume="last", max_batches=4))',
-        'print("analysed", analyze("last", store=store).batches)',
+        'print("analysed", analyze("last").batches, analyze("last", store="runs").batches)',
+        'RE(sweep(rig, x, [0], calibrate=[], max_batches=1, md={"plan_name": "\\x1b]0;"}))',
+        "import pickle; read_rates = pickle.loads(pickle.dumps(read_rates))",
+        'print("rows", len(read_rates().rows), len(read_rates("last", store).rows))',
     ]
-    words = ["-m", "IPython", "--simple-prompt", "-i", str(ROOT / "plans" / "startup.py")]
+    words = ["-m", "IPython", "--simple-prompt", "-i", str(profile / "plans" / "startup.py")]
     done = subprocess.run(
         [sys.executable, *words],
         input="\n".join([*typed, "exit\n"]),
         cwd=tmp_path,
-        env=os.environ | {"IPYTHONDIR": str(tmp_path / "ipython")},
+        env=os.environ | {"IPYTHONDIR": str(tmp_path / "ipython"), "RELAX_BLUESKY_STORE": "ours"},
         capture_output=True,
         text=True,
         check=True,
     )
-    assert "analysed 4" in done.stdout
+    assert "analysed 4 1" in done.stdout and "rows 1 1" in done.stdout
+    assert "\x1b]0;" not in done.stdout + done.stderr
     assert "sigma_minus" in done.stdout  # the live table
     assert "Traceback" not in done.stdout + done.stderr

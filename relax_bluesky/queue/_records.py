@@ -1,0 +1,81 @@
+"""What a server notes in the store's queue folder, so that its processes can be found again."""
+
+import json
+import os
+from contextlib import suppress
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, ClassVar, Self
+
+if TYPE_CHECKING:
+    from psutil import Process
+
+#: The variables by which a server tells its worker of its folder and its control address.
+FOLDER, CONTROL = "RELAX_BLUESKY_QUEUE_FOLDER", "RELAX_BLUESKY_QUEUE_CONTROL"
+#: A process's id and the time at which it started. The id alone may be given out again.
+Identity = list[float]
+
+
+def identity_of(pid: int | None = None) -> Identity:
+    """That of the process `pid`, or of this one. It is empty if there is no such process."""
+    import psutil
+
+    pid = pid or os.getpid()
+    try:
+        return [pid, psutil.Process(pid).create_time()]
+    except psutil.Error:
+        return []
+
+
+def running(identity: Identity) -> "Process | None":
+    """The process with this `identity`, unless it has ended."""
+    import psutil
+
+    with suppress(psutil.Error, TypeError, ValueError):
+        pid, started = identity
+        process = psutil.Process(int(pid))
+        if process.create_time() == started and process.status() != psutil.STATUS_ZOMBIE:
+            return process
+    return None
+
+
+@dataclass
+class _Record:
+    file: ClassVar[str]
+
+    @classmethod
+    def read(cls, folder: Path) -> Self:
+        """The record in `folder`; an empty one if there is none that can be read."""
+        try:
+            return cls(**json.loads((folder / cls.file).read_bytes()))
+        except (OSError, TypeError, ValueError):
+            return cls()
+
+    def write(self, folder: Path) -> None:
+        """Replace the record in `folder`. No reader sees it half written."""
+        draft = folder / f"{self.file}.{os.getpid()}"
+        draft.write_text(json.dumps(asdict(self)), encoding="utf-8")
+        draft.replace(folder / self.file)
+
+
+@dataclass
+class ServerRecord(_Record):
+    """The `owner` that started a server, its `control` address, and its `processes`."""
+
+    file = "server.json"
+    owner: Identity = field(default_factory=list)
+    control: str = ""
+    processes: list[Identity] = field(default_factory=list)
+
+
+@dataclass
+class WorkerRecord(_Record):
+    """The `process` that runs the plans. It is `armed` while outputs of a real rig may be on."""
+
+    file = "worker.json"
+    process: Identity = field(default_factory=list)
+    armed: bool = False
+
+    @property
+    def has_ended(self) -> bool:
+        return bool(self.process) and not running(self.process)
