@@ -4,11 +4,8 @@ Names load on first use, so that the command line starts at once and the agent c
 without Bluesky, Tiled or matplotlib.
 """
 
-import logging
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
-
-from .text import printable_record
 
 if TYPE_CHECKING:
     from .agent import Agent
@@ -39,9 +36,6 @@ _HOMES = {
     "StoreError": "errors",
     "open_store": "store",
 }
-
-for _logger in (__name__, f"{__name__}.devices"):  # a child does not inherit a logger's filters
-    logging.getLogger(_logger).addFilter(printable_record)
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,5 @@
 """Keeps the text of users and files from acting on a terminal."""
 
-import logging
 import re
 import sys
 from collections.abc import Iterable, Iterator
@@ -53,11 +52,3 @@ def printable_output() -> Iterator[None]:
     output, errors = printable_stream(sys.stdout), printable_stream(sys.stderr)
     with redirect_stdout(output), redirect_stderr(errors):
         yield
-
-
-def printable_record(record: logging.LogRecord) -> bool:
-    """A logger's filter, which makes the message of `record` printable."""
-    message = record.getMessage()
-    if message != printable(message):
-        record.msg, record.args = printable(message), ()
-    return True

@@ -1,6 +1,5 @@
 """The estimator as a plain Bluesky callback."""
 
-import logging
 import threading
 from typing import Any
 
@@ -8,13 +7,12 @@ from ..agent import Agent
 from ..documents import KEY, Document
 from ..errors import InputError
 from ..inference import Estimate
+from ..logs import logger
 from ..options import FIT_SETTINGS
 from ._analysis import Analysis, of_record
 from ._replay import Replay
 from ._runs import Collector, Run, record_of
 from ._sources import catalog_of
-
-logger = logging.getLogger("relax_bluesky")
 
 
 class LiveEstimate:

@@ -10,6 +10,8 @@ from dataclasses import dataclass, field
 from io import StringIO
 from typing import TYPE_CHECKING, Any, cast
 
+from ..logs import logger
+
 if TYPE_CHECKING:
     from bluesky.run_engine import RunEngineResult
 
@@ -18,8 +20,6 @@ if TYPE_CHECKING:
     from ..store import Store
 
 Subscriber = Callable[[str, Mapping[str, Any]], object]
-
-logger = logging.getLogger("relax_bluesky")
 
 
 @dataclass

@@ -1,6 +1,5 @@
 """Plays a sequence on a rig's instruments, in the order that is safe, and checks the result."""
 
-import logging
 import threading
 import time
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, InstrumentError
+from ..logs import devices_logger
 from ..quantities import format_time
 from . import _shutdown
 from ._config import RigConfig
@@ -20,7 +20,6 @@ from ._program import Program
 from ._sequence import Sequence
 from ._worker import Job, LateReturn
 
-log = logging.getLogger("relax_bluesky.devices")
 _POLL = 0.01  # s
 _PATIENCE = 3.0  # s: switching off waits this long for a call that is under way
 
@@ -57,7 +56,7 @@ class Player:
         self._suspended_until = 0.0
         self._lock = RigLock(self.instruments.values(), config.name, self._close_if_idle)
         if self._has_hardware and not _shutdown.catch_termination():
-            log.warning(
+            devices_logger.warning(
                 "the rig was loaded outside the main thread, so SIGTERM or a closed terminal "
                 "will not switch it off; load it in the main thread"
             )
@@ -136,7 +135,7 @@ class Player:
                 except Exception as error:
                     if key != "counter":
                         problems.append(f"{key} could not be switched off: check it by hand")
-                        log.error("%s (%s)", problems[-1], error)
+                        devices_logger.error("%s (%s)", problems[-1], error)
         return problems
 
     def close(self) -> list[str]:

@@ -1,6 +1,5 @@
 """A sweep under way: the runs of each point, and the table that they fill."""
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -15,6 +14,7 @@ from ..caveats import encode_warnings
 from ..documents import KEY, PRIMARY, RESULT, Streams, decode_result
 from ..errors import InstrumentError
 from ..inference import with_errors
+from ..logs import logger
 from ..options import UpkeepOptions
 from ..tables import FINISHED, SWEEP, RateTable
 from ._following import Resonance
@@ -28,8 +28,6 @@ from ._scans import Adjustment, ScanLog
 from ._settings import applicable, guess_from
 from ._stubs import FATAL, Plan, Stream, is_rehearsal, move
 from ._tuning import find_focus, focus_axes, is_fixed, retune
-
-logger = logging.getLogger("relax_bluesky")
 
 
 class Points:

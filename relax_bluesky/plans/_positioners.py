@@ -1,7 +1,6 @@
 """Any Bluesky positioner, ophyd or ophyd-async: its unit, its position, and where it may go."""
 
 import inspect
-import logging
 import math
 import re
 from collections.abc import Iterable
@@ -15,11 +14,10 @@ from bluesky import plan_stubs as bps
 from bluesky.protocols import Movable, Readable
 
 from ..errors import InputError, InstrumentError
+from ..logs import logger
 from ..quantities import parse_quantity, parse_whole, unit_factor
 from ._protocols import file_of, prefix_of, transitions_of, tuning_signals
 from ._stubs import FATAL, Plan, awaited, is_rehearsal, off_loop
-
-logger = logging.getLogger("relax_bluesky")
 
 MOST_POINTS = 100_000
 _KINDS = ("field", "length", "time", "frequency")

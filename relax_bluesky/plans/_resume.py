@@ -1,6 +1,5 @@
 """Whether a stored run may be continued, and with which settings and tuning."""
 
-import logging
 import uuid
 from collections.abc import Iterator, Mapping
 from fnmatch import fnmatch
@@ -20,6 +19,7 @@ from ..documents import (
     read_start,
 )
 from ..errors import InputError
+from ..logs import logger
 from ..options import FIT_SETTINGS
 from ..tables import sweep_entry
 from ._positioners import key_of
@@ -42,8 +42,6 @@ _RETUNABLE = (
 _SET_BY = {"odmr": "frequency", "rabi": "pi_time"}
 #: Tells the rig that played a run from one that was loaded again from the same file.
 _ids: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
-
-logger = logging.getLogger("relax_bluesky")
 
 
 @runtime_checkable

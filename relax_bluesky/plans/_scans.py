@@ -1,6 +1,5 @@
 """Calibration scans inside someone's run: each point and each verdict becomes an event."""
 
-import logging
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,10 +11,9 @@ from ..devices import Probe
 from ..documents import CALIBRATION, PRIMARY
 from ..errors import InputError
 from ..inference.calibration import Fit, Scan, TimingFit
+from ..logs import logger
 from ..tables import flattened
 from ._stubs import Plan, Stream, is_rehearsal, move, play, with_retries
-
-logger = logging.getLogger("relax_bluesky")
 
 #: For each kind of scan, and so each stream: the data key that is scanned, and the one to plot.
 SCANS = {

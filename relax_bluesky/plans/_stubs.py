@@ -33,13 +33,13 @@ from numpy.typing import NDArray
 
 from ..documents import KEY, decode_batch, describe_values
 from ..errors import InputError, InstrumentError, StoreError
+from ..logs import logger
 from ..physics import Batch
 from ._protocols import BatchPlayer, pass_time
 
 T = TypeVar("T")
 Plan = Generator[Msg, Any, T]
 
-logger = logging.getLogger("relax_bluesky")
 
 #: What a campaign must never carry on after. Any other error costs it one step.
 FATAL = (RunEngineControlException, FailedPause, StoreError)

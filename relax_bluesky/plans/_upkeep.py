@@ -1,6 +1,5 @@
 """Refocusing and retuning between batches, on a timer or when the counts call for it."""
 
-import logging
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
@@ -12,6 +11,7 @@ from bluesky.utils import FailedStatus
 from ..documents import Recorded
 from ..errors import InputError
 from ..inference import PARAMETERS
+from ..logs import logger
 from ..options import UpkeepOptions, spelled_out
 from ._measurement import Measurement
 from ._positioners import connect
@@ -19,8 +19,6 @@ from ._protocols import Probing, Tunable, require
 from ._scans import Adjustment, ScanLog
 from ._stubs import FATAL, Plan
 from ._tuning import NO_FOCUS_AXES, find_focus, focus_axes, retune
-
-logger = logging.getLogger("relax_bluesky")
 
 #: After a calibration that failed, measure for this many times its length before another.
 _PATIENCE = 5.0

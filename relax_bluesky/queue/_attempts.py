@@ -4,20 +4,19 @@ The server gives such an item a new uid, but leaves in it the time at which it l
 file named after that time holds the uid of the attempt's last run.
 """
 
-import logging
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError, StoreError
+from ..logs import logger
 from ._client import request
 from ._records import CONTROL, FOLDER
 
 if TYPE_CHECKING:
     from ..store import Store
 
-logger = logging.getLogger("relax_bluesky")
 
 #: Items that leave the same NV centre in the same conditions.
 _HARMLESS = ("refocus", "calibrate_odmr", "calibrate_rabi", "count", "sleep")

@@ -1,6 +1,5 @@
 """bluesky-queueserver with a lab's profile, started and stopped as one thing."""
 
-import logging
 import os
 import sys
 import time
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from ..errors import InputError, InstrumentError
+from ..logs import logger
 from . import _guard
 from ._attempts import last_run
 from ._client import read_items, request
@@ -17,8 +17,6 @@ from ._guard import PATIENCE
 from ._processes import LOOPBACK, child, free_ports, redis_command, relay
 from ._records import CONTROL, FOLDER, ServerRecord, WorkerRecord, identity_of, running
 from ._worker import switch_off
-
-logger = logging.getLogger("relax_bluesky")
 
 DEFAULT_PORT = 60615  # where the queue server's own clients look
 _INFO, _DOCUMENTS = 10, 20  # ports above the control port

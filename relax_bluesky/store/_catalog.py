@@ -22,6 +22,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ..errors import StoreError
+from ..logs import logger
 from ._index import Index
 from ._journal import try_writing, write_atomically
 from ._run import JournalRun
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 _DATABASES = ("catalog.db", "tables.db")
 
-logger = logging.getLogger("relax_bluesky")
 
 #: For each store in this process, the catalog that is open. Tiled pools connections by path.
 _open: dict[Path, tuple[Path, "Container", Index]] = {}

@@ -6,7 +6,6 @@ the CRC-32 covers the bytes before ``,"crc"``. So a changed, lost or repeated li
 """
 
 import json
-import logging
 import os
 import re
 import uuid
@@ -20,6 +19,7 @@ from typing import Any, BinaryIO
 from urllib.parse import quote, unquote
 
 from ..errors import StoreError
+from ..logs import logger
 from ._metadata import with_text_keys
 
 FORMAT = "relax-bluesky journal"
@@ -31,8 +31,6 @@ _FILE_NAME = re.compile(r"\d{8}T\d{6}\.\d{6}Z-([^ ()]+)\.jsonl")
 _CRC_LENGTH = len(',"crc":"01234567"}')
 _LIMIT_VARIABLE = "RELAX_BLUESKY_JOURNAL_LIMIT_MB"
 _MB = 1_000_000
-
-logger = logging.getLogger("relax_bluesky")
 
 
 def _limits() -> tuple[int, int]:

@@ -1,6 +1,5 @@
 """Sends journals to a Tiled server as they grow, from a thread for which no measurement waits."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from filelock import FileLock
 
+from ..logs import logger
 from ._connection import Server
 from ._index import Index
 from ._run import JournalRun
@@ -22,8 +22,6 @@ if TYPE_CHECKING:
 #: Batches that come faster than this are sent together.
 PAUSE_SECONDS = 0.5
 RETRY_SECONDS = 30.0
-
-logger = logging.getLogger("relax_bluesky")
 
 
 class Sender:

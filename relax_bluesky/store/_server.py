@@ -1,6 +1,5 @@
 """A store on a Tiled server. Runs are journalled on this computer, and sent as they are taken."""
 
-import logging
 import re
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from platformdirs import user_data_path
 
 from ..errors import InputError, StoreError
+from ..logs import logger
 from ._connection import Refused, Server
 from ._run import JournalRun, StoredRun, pick
 from ._sender import Sender
@@ -21,8 +21,6 @@ if TYPE_CHECKING:
     from tiled.client.container import Container
 
     from ._catalog_run import CatalogRuns
-
-logger = logging.getLogger("relax_bluesky")
 
 
 class ServerStore(Store):

@@ -168,3 +168,11 @@ def test_a_process_that_only_has_a_recorded_id_is_left_alone(tmp_path):
         _guard.shut_down(tmp_path)
         assert (ours.poll() is None, other.poll()) == (False, None)
         other.kill()
+
+
+@pytest.mark.slow
+def test_a_second_server_cannot_take_the_bench(lab, output):
+    measure(lab, lab.serve(), output)
+    assert lab.command("--store", "other").wait(PATIENCE) == 2
+    assert f"is in use by process {worker_of(lab).pid}" in lab.errors
+    assert output.read_text() == "on"

@@ -40,6 +40,12 @@ def test_every_released_command_takes_its_options():
         assert set(options) <= set(now[name]), name
 
 
+def test_what_was_added_to_them_later_stays_too():
+    for added, now in (("added arguments", python_names()), ("added options", commands())):
+        for name, words in RELEASED[added].items():
+            assert {word.lstrip("*") for word in words} <= {w.lstrip("*") for w in now[name]}, name
+
+
 def test_whatever_is_public_is_pinned():
     assert set(python_names()) == set(RELEASED["python"])
     assert set(commands()) == set(RELEASED["commands"])

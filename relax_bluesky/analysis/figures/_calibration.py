@@ -9,7 +9,7 @@ from matplotlib.ticker import MaxNLocator
 
 from ...inference.calibration import Fit, FocusFit, OdmrFit, RabiFit
 from ._left_out import draw_left_out
-from ._style import PALETTE, axis_unit, styled_figure
+from ._style import PALETTE, axis_unit, literal, styled_figure
 
 
 def plot_calibration(
@@ -47,5 +47,5 @@ def _panel(axes: Axes, name: str, fit: Fit, unit: str) -> None:
     verdict = fit.problem or (values if len(found) <= 3 else f"{len(found)} resonances")
     axes.set_title(f"{name}: {verdict}" if name else verdict, wrap=True)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.set_xlabel(f"{label} ({unit})" if unit else label)
+    axes.set_xlabel(literal(f"{label} ({unit})" if unit else label))
     axes.set_ylabel("photons" if isinstance(fit, FocusFit) else "signal (arb. units)")

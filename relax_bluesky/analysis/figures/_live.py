@@ -2,7 +2,6 @@
 
 import functools
 import io
-import logging
 import os
 import sys
 import threading
@@ -17,11 +16,10 @@ from matplotlib.backends import BackendFilter, backend_registry
 from matplotlib.figure import Figure
 
 from ...documents import KEY, Document
+from ...logs import logger
 from .._callback import LiveEstimate
 from ._style import check_figure_path, make_drawable, save_figure, style, styled_figure
 from ._summary import RUN_SIZE, draw_analysis
-
-logger = logging.getLogger("relax_bluesky")
 
 _SHORTEST_PAUSE = 1.0  # s between drawings
 _PAUSE_PER_DRAWING = 4.0  # so drawing takes at most a fifth of the time

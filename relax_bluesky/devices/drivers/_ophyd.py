@@ -1,6 +1,5 @@
 """A lab's own ophyd or ophyd-async device, as a microwave source or as a counter."""
 
-import logging
 import time
 from functools import cached_property
 from typing import Any
@@ -11,12 +10,12 @@ from numpy.typing import NDArray
 from pydantic import Field, field_validator
 
 from ...errors import InputError, InstrumentError
+from ...logs import devices_logger
 from ...quantities import unit_factor
 from .._instruments import Counter, Instrument, Source
 from .._tables import Table, Wait
 from ._blocking import BlockingDevice
 
-log = logging.getLogger("relax_bluesky.devices")
 _FREQUENCY_TOLERANCE = 1e-6  # relative
 _POWER_TOLERANCE = 0.1  # dB
 
@@ -130,7 +129,9 @@ class OphydSource(Adapter, Source):
             if not self._should_be_on and self._calls.get(self._enable) != self.options.off_value:
                 self.off()
         except Exception as error:
-            log.error("%s could not be switched off: check it by hand (%s)", self.name, error)
+            devices_logger.error(
+                "%s could not be switched off: check it by hand (%s)", self.name, error
+            )
 
 
 class OphydCounter(Adapter, Counter):

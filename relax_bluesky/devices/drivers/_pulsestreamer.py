@@ -1,17 +1,16 @@
 """Swabian Instruments Pulse Streamer 8/2."""
 
-import logging
 from ipaddress import IPv4Address
 from typing import Annotated, Any
 
 from pydantic import Field, field_validator
 
+from ...logs import devices_logger
 from .._instruments import Pulser
 from .._sequence import PulserLimits, Steps
 from ._addresses import network_name
 from ._vendor import import_client
 
-log = logging.getLogger("relax_bluesky.devices")
 _LONGEST_STEP = 2**32 - 1  # ns
 _Volts = Annotated[float, Field(strict=True, ge=-1, le=1)]
 _AnalogLevels = Annotated[list[_Volts], Field(min_length=2, max_length=2)]
@@ -45,7 +44,7 @@ class PulseStreamer(Pulser):
         vendor = import_client("pulsestreamer", "pulsestreamer")
         # Its remarks belong in the log: standard output may be someone's JSON.
         for module in (vendor.pulse_streamer_base, vendor.jrpc.pulse_streamer_jrpc):
-            module.print = lambda *words: log.info(" ".join(map(str, words)))
+            module.print = lambda *words: devices_logger.info(" ".join(map(str, words)))
         vendor.PulseStreamer._has_binary = False  # its finaliser reads this, connected or not
         try:
             self._client = vendor.PulseStreamer(self.options.address)
