@@ -30,13 +30,12 @@ TRANSITIONS = {1: "plus", -1: "minus"}
 #: Eight edges, and a little room for the cycle's ends and for splitting long delays.
 _STEPS_PER_SHOT = 8.1
 _SYNC = 50  # ns: the sync pulse, and the pause between the last gate and the cycle's end
-#: Two pulses on one transition make a Ramsey fringe, at the hyperfine lines' detunings. Their gap
-#: is spread evenly over this many ns, which is nearly a whole number of periods at 1.5, 2.16, 3.03
-#: and 4.32 MHz: 15N and 14N, tuned between the lines or onto an outer one.
-_SPREAD = 1370
-#: Fewer than four gaps cannot cover that, and span one period at 1.85 MHz instead.
-_NARROW_SPREAD = 540
-_MOST_GAPS = 16
+#: Two pulses on one transition make a Ramsey fringe at each hyperfine line's detuning. Gaps spread
+#: evenly over its period cancel it. These are the periods in ns for 15N and 14N, tuned between
+#: the lines; tuned onto an outer line, they are half as long.
+_PERIOD_15N, _PERIOD_14N = 660.0, 463.0
+#: Nearly a whole number of all four periods, and a compromise between the first two.
+_COMMON_PERIOD, _MEAN_PERIOD = 1370.0, 540.0
 _LEAST_GAP = 20e-9
 _LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
 
@@ -263,10 +262,27 @@ def _gap_offsets(batch: Batch, order: NDArray[np.int64]) -> NDArray[np.float64]:
     for index, shot in enumerate(batch.shots):
         if shot.prepare and shot.read == shot.prepare:
             places = np.flatnonzero(order == index)
-            for group in np.array_split(places, -(-len(places) // _MOST_GAPS)):
-                spread = _SPREAD if len(group) >= 4 else _NARROW_SPREAD
-                offsets[group] = spread * ((np.arange(len(group)) + 0.5) / len(group) - 0.5)
+            offsets[places] = _spread(len(places))
     return offsets
+
+
+def _spread(count: int) -> NDArray[np.float64]:
+    """So many offsets around zero, over which the hyperfine fringes average to nothing."""
+
+    def evenly(number: int, period: float) -> NDArray[np.float64]:
+        return period * ((np.arange(number) + 0.5) / number - 0.5)
+
+    if count < 4:
+        return evenly(count, _MEAN_PERIOD)
+    if count in (5, 6, 7):
+        return evenly(count, _COMMON_PERIOD)
+    if count in (4, 8, 12, 16):  # every sum of an offset for 15N and one for 14N
+        for_15n = 2 if count == 4 else 4
+        return np.add.outer(
+            evenly(for_15n, _PERIOD_15N), evenly(count // for_15n, _PERIOD_14N)
+        ).ravel()
+    first = 4 + count % 4 if count % 4 else 12 if count == 20 else 16
+    return np.concatenate([_spread(first), _spread(count - first)])
 
 
 def _rows(on: NDArray[np.int64], off: NDArray[np.int64]) -> NDArray[np.int64]:

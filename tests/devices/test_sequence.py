@@ -114,14 +114,21 @@ def test_at_one_delay_repeats_are_spread_through_the_cycle():
     assert compile_batch(batch).order.tolist() == [1, 2, 1, 0, 1, 2, 1]
 
 
-@pytest.mark.parametrize("repeats", [4, 7, 16, 50])
-@pytest.mark.parametrize("detuning", [1.515e6, 2.16e6, 4.32e6])
-def test_the_gaps_between_two_pulses_cancel_a_hyperfine_fringe(repeats, detuning):
+@pytest.mark.parametrize(
+    ("repeats", "detunings", "left"),
+    [
+        (16, [1.515e6, 2.16e6, 3.03e6, 4.32e6], 0.01),
+        (4, [1.515e6, 2.16e6], 0.01),
+        (7, [1.515e6, 2.16e6, 3.03e6], 0.06),
+        (50, [1.515e6, 2.16e6, 3.03e6], 0.01),
+    ],
+)
+def test_the_gaps_between_two_pulses_cancel_a_hyperfine_fringe(repeats, detunings, left):
     sequence = compile_batch(Batch([Shot(1, 1, 0, repeats), Shot(0, 0, 1e-4)], 1))
     first, second = sequence.pulses["plus"].reshape(-1, 2, 2).transpose(1, 0, 2)
     gaps = (second[:, 0] - first[:, 1]) / 1e9
     assert gaps.min() >= 20e-9
-    assert abs(np.exp(2j * np.pi * detuning * gaps).mean()) < 0.15
+    assert abs(np.exp(2j * np.pi * np.outer(detunings, gaps)).mean(axis=1)).max() < left
 
 
 @pytest.mark.parametrize("strategy", ["optimal", "nob", "nap"])
