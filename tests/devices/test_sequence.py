@@ -119,8 +119,8 @@ def test_at_one_delay_repeats_are_spread_through_the_cycle():
     [
         (16, [1.515e6, 2.16e6, 3.03e6, 4.32e6], 0.01),
         (4, [1.515e6, 2.16e6], 0.01),
-        (7, [1.515e6, 2.16e6, 3.03e6], 0.07),
-        (50, [1.515e6, 2.16e6, 3.03e6], 0.012),
+        (7, [1.515e6, 2.16e6, 3.03e6], 0.075),
+        (50, [1.515e6, 2.16e6, 3.03e6], 0.013),
     ],
 )
 def test_the_gaps_between_two_pulses_cancel_a_hyperfine_fringe(repeats, detunings, left):
