@@ -1,7 +1,6 @@
 """Users' text stays text, in figures and on the terminal."""
 
 import io
-import logging
 import sys
 import unicodedata
 from xml.etree import ElementTree
@@ -11,6 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from relax_bluesky import logs
 from relax_bluesky.analysis import Curve, analyze
 from relax_bluesky.analysis.figures import (
     plot_analysis,
@@ -93,7 +93,7 @@ def test_a_live_line_moves_the_cursor_and_a_name_does_not(monkeypatch):
     assert "\x1b[?25l" in terminal.getvalue()  # hides the cursor
 
 
-@pytest.mark.parametrize("name", ["relax_bluesky", "relax_bluesky.devices"])
+@pytest.mark.parametrize("name", [logs.logger, logs.devices_logger])
 def test_log_lines(name, caplog):
-    logging.getLogger(name).warning("%s is at 5 %%", ESCAPES)
+    name.warning("%s is at 5 %%", ESCAPES)
     assert caplog.messages == [f"{WRITTEN_OUT} is at 5 %"]

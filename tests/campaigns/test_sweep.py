@@ -31,6 +31,7 @@ def same(one, other):
     return json.dumps(one.rows, sort_keys=True) == json.dumps(other.rows, sort_keys=True)
 
 
+@pytest.mark.slow
 def test_a_field_sweep_with_a_wandering_focus_recovers_the_curve(RE, store, tmp_path):
     rig = load_rig(SIMULATED, f0=0.2, drift={"focus": "300nm", "focus_time": "20min"})
     table = RE(sweep(rig, "magnet", "15mT:50mT:3", **QUICK, md={"sample": "NV 1"})).plan_result
@@ -61,6 +62,7 @@ def test_a_field_sweep_with_a_wandering_focus_recovers_the_curve(RE, store, tmp_
     assert axes.containers[0][0].get_xdata()[[0, -1]] == pytest.approx([15, 50])
 
 
+@pytest.mark.slow
 def test_errors_stay_honest_where_the_rate_jumps_tenfold(RE, store):
     def rate(field, time):
         return 1e4 if round(field * 1e3) % 2 else 1e3
@@ -74,6 +76,7 @@ def test_errors_stay_honest_where_the_rate_jumps_tenfold(RE, store):
     assert guess["gamma_plus"] == table.rows[4]["gamma_plus"]
 
 
+@pytest.mark.slow
 def test_resonances_follow_a_magnet_that_is_moved_in_millimetres(RE):
     rig, arm = bright_rig(), SynAxis(name="arm", egu="mm")
     arm.readback.subscribe(lambda value, **_: rig.positioners["magnet"].move(0.028 + 0.002 * value))

@@ -44,6 +44,7 @@ def test_a_step_is_reported_once_even_through_a_mixed_segment_and_a_creep_in_the
 
 
 @pytest.mark.parametrize(("old", "new"), [((3e3, 1e3), (9e3, 3e3)), ((9e3, 3e3), (3e3, 1e3))])
+@pytest.mark.slow
 def test_it_is_right_again_soon_after_a_threefold_step(RE, store, old, new):
     rigs = (
         bright_rig(f0=0.2, gamma_plus=new[0], gamma_minus=new[1], seed=seed) for seed in range(3)

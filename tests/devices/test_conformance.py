@@ -36,6 +36,7 @@ class TestTimeTaggerWindfreak(Emulated):
 @pytest.mark.parametrize(
     ("edits", "series"), [({}, "M"), (ALL_LOW | SLOW_BOARD, "621x")], ids=["M", "621x"]
 )
+@pytest.mark.slow
 def test_one_retuned_source_recovers_the_rates(edits, series):
     with Lab(BLASTER, edits, series, f0=2, gamma_plus="2/ms", gamma_minus="0.7/ms") as lab:
         assert_recovers_the_rates(lab)

@@ -16,6 +16,7 @@ def examples(page):
     return "\n".join(code for skipped, code in blocks if not skipped)
 
 
+@pytest.mark.slow
 def test_the_examples_run(tmp_path):
     scripts = {page.stem: examples(page) for page in PAGES if examples(page)}
     for name in scripts:

@@ -26,6 +26,7 @@ def indexed(tmp_path_factory):
     return folder, uid
 
 
+@pytest.mark.slow
 def test_a_broker_follows_the_journals(store):
     broker = store.broker
     *growing, stop = compose(3, time=20, scan_id=2)

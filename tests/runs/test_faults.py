@@ -38,6 +38,7 @@ def run(store, tmp_path):
         command.process.join()
 
 
+@pytest.mark.slow
 def test_killed_again_and_again_a_run_keeps_every_batch_and_resumes(run, store, capsys):
     chance, kept = random.Random(1), []
     for kill in range(5):
@@ -69,6 +70,7 @@ def test_killed_again_and_again_a_run_keeps_every_batch_and_resumes(run, store, 
     assert store.client[killed.uid].metadata["unfinished"]
 
 
+@pytest.mark.slow
 def test_a_kill_at_each_step_of_creating_the_store_does_no_harm(run, store, RE):
     for step in range(1, 99):
         shutil.rmtree(store.folder, ignore_errors=True)
@@ -120,6 +122,7 @@ def test_a_full_disk_stops_the_run_safely(run, store):
     assert (status, json.loads(out)["batches"]) == (0, kept + 2)
 
 
+@pytest.mark.slow
 def test_two_processes_write_while_a_third_reads(run, store):
     broker = store.broker
     commands = [run(*QUICK, "--max-batches", 30, "--seed", seed, "--json") for seed in (1, 2)]

@@ -29,6 +29,7 @@ def after_turns(RE, turns, action):
         action()
 
 
+@pytest.mark.slow
 def test_hundreds_of_pauses_and_suspensions_lose_and_repeat_nothing(RE, store):
     rig, chance, tally = simulated_rig(), random.Random(0), Counter()
     played, agents, waiting = [], [], threading.Event()

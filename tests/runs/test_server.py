@@ -66,6 +66,7 @@ def store(server, computer, caplog):
         yield store
 
 
+@pytest.mark.slow
 def test_a_run_outlives_the_server_which_then_catches_up(
     server, store, RE, computer, monkeypatch, caplog, capsys, tmp_path
 ):
