@@ -49,10 +49,11 @@ def _step(step: tuple, fresh: dict, seed: int) -> tuple[float, float, bool]:
     return (first["end"] - moment) / fresh[new], max(map(abs, _scores([first], new))), found
 
 
-def _steady(seed: int) -> tuple[bool, list[dict]]:
+def _steady(seed: int) -> tuple[bool, bool, list[dict]]:
     rig = simulated_rig(**dict(zip(NAMES, STEADY, strict=True)), seed=seed, drift="10%")
     table = _engine()(track(rig, max_time=STEADY_TIME)).plan_result
-    return bool(table.changes), table.rows[:-1]  # the last is cut short
+    warned = bool(table.result.estimate.warnings) or any(row["warnings"] for row in table.rows)
+    return bool(table.changes), warned, table.rows[:-1]  # the last is cut short
 
 
 def _raises_alarm(rows: list[dict]) -> bool:
@@ -78,10 +79,11 @@ def main() -> None:
         figures = (f"{value:.1f}" for value in (times.mean(), times.max(), scores.max()))
         row(label, f"{fresh[step[1]] / 60:.0f}", *figures, f"{found.sum():.0f} of {RUNS}")
 
-    alarms, series = zip(*in_parallel(_steady, range(STEADY_RUNS)), strict=True)
+    alarms, warned, series = zip(*in_parallel(_steady, range(STEADY_RUNS)), strict=True)
     rows = [each for one in series for each in one]
     scores = _scores(rows, STEADY)
     print(f"\nSteady for {STEADY_TIME}: {sum(alarms)} of {STEADY_RUNS} runs report a change.")
+    print(f"{sum(warned)} carry a warning, in a segment or in the result.")
     print(
         f"Their {len(rows)} segments: mean z {np.mean(scores):+.2f}, spread {np.std(scores):.2f}."
     )

@@ -2,13 +2,14 @@ import json
 
 import numpy as np
 import pytest
-from bluesky import Msg
+from bluesky import Msg, RunEngine
 from bluesky.utils import RunEngineInterrupted
 
 from relax_bluesky import Estimate, InputError
 from relax_bluesky.analysis import analyze, read_rates
 from relax_bluesky.analysis.figures import plot_rates
 from relax_bluesky.cli import main
+from relax_bluesky.devices import simulated_rig
 from relax_bluesky.inference.changes import ChangeDetector
 from relax_bluesky.plans import relaxometry, track
 from tests.campaigns.labs import SIGMAS, bright_rig, is_right
@@ -132,3 +133,16 @@ def test_bad_input(RE, store, options, cause):
     with pytest.raises(InputError, match=cause):
         RE(track(bright_rig(), **options))
     assert not store.runs()
+
+
+def test_the_segments_share_one_budget_of_false_alarms():
+    budgets = []
+
+    def note(measurement):
+        budgets.append(measurement.agent.settings["false_alarms"])
+        yield from ()
+
+    rig = simulated_rig(f0=0.5)
+    RunEngine()(track(rig, max_time="10min", interval="2min", between_batches=note))
+    assert len(set(budgets)) == 5
+    assert sum(set(budgets)) < 0.03 / 4

@@ -13,6 +13,7 @@ from ..t1 import CurveFit
 from ._left_out import draw_left_out
 from ._style import MARKERS, PALETTE, axis_unit, log_axis, note, signal_label
 
+_MOST_CURVES = 6
 _CLOSE = 1.3  # delays within this factor may be averaged
 
 
@@ -31,8 +32,15 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
     least_error = min(decay.errors[decay.delays > 0].min(initial=9) for decay in decays)
     large_error = max(0.1, 2.5 * least_error)
     residuals, shown = [], []
-    for index, decay in enumerate(decays):
-        style: dict[str, Any] = {"color": PALETTE[index % 8], "marker": MARKERS[index % 8]}
+    ranked = np.argsort([-(decay.errors**-2).sum() for decay in decays])
+    curves = [decays[index] for index in sorted(ranked[:_MOST_CURVES])]
+    others = [decays[index] for index in ranked[_MOST_CURVES:]]
+    for decay in others:
+        at, misses, errors = _averaged(decay)
+        bottom.plot(at / size, misses / errors, ".", color="0.6")
+        residuals.append(misses / errors)
+    for index, decay in enumerate(curves):
+        style: dict[str, Any] = {"color": PALETTE[index], "marker": MARKERS[index]}
         at, misses, errors = _averaged(decay)
         values = decay.model(at) + misses
         label = " \u2212 ".join(map(signal_label, decay.label.split(" - ")))
@@ -47,7 +55,9 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
     heights = np.concatenate(shown)
     top.set_ylim(min(heights.min(), 0) - 0.12, max(heights.max(), 1) + 0.15)
     top.set_xlim(smooth[0] / size / 1.1, smooth[-1] / size)
-    top.legend(loc="best", ncols=1 + (len(decays) > 7), labelspacing=0.25)
+    if others:
+        top.plot([], [], ".", color="0.6", label=f"{len(others)} more (residuals)")
+    top.legend(loc="best", labelspacing=0.25)
     log_axis(top, "x")
     _finish(top, bottom, unit, np.concatenate(residuals))
 
