@@ -3,8 +3,9 @@
 import numpy as np
 
 from ..physics import Array
-from ._directions import CAUSES, PERFECT_PULSE, SIGMA_FLOOR, UNKNOWNS, Ionisation, Regression, Rows
+from ._directions import CAUSES, PERFECT_PULSE, SIGMA_FLOOR, UNKNOWNS, Ionisation, regress
 from ._models import Model
+from ._rows import Regression, Rows
 
 
 class Evidence:
@@ -20,7 +21,7 @@ class Evidence:
         self._places, own = _places(model, point), list(range(len(point)))
         free, tied = (
             Regression(fit.score / noise, fit.information / noise)
-            for fit in rows.regress(model, point, ionisation)
+            for fit in regress(rows, model, point, ionisation)
         )
         self._leverages = np.linalg.solve(free.information[np.ix_(own, own)], free.information[own])
         self._free = free.given(own)
@@ -64,7 +65,7 @@ def fit_ionisation(rows: Rows, model: Model, point: Array) -> tuple[Ionisation, 
     rate, floor = len(own), len(own) + 1  # their places among those
     found = Ionisation()
     for _ in range(12):
-        free, tied = rows.regress(model, point, found)
+        free, tied = regress(rows, model, point, found)
         score = tied.score[fitted]
         score[floor] -= (found.floor - Ionisation().floor) / SIGMA_FLOOR
         covariance = np.linalg.inv(tied.information[np.ix_(fitted, fitted)])

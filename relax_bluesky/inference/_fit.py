@@ -11,12 +11,13 @@ from ..physics import Array, Batch
 from ._check import Check, Findings, residuals
 from ._counts import CountsLikelihood, weighted_pools
 from ._cycle import Cycle, Pool
-from ._directions import Counts, Ionisation
+from ._directions import Ionisation
 from ._evidence import fit_ionisation
 from ._history import History
 from ._models import Ionising, Model
 from ._posterior import Box, Posterior, Zoom
 from ._ratio import RatioLikelihood
+from ._rows import Listings
 from ._systematics import Systematics, find_systematics
 
 _FEWEST_TO_JUDGE = 4  # batches; with fewer, nothing says which of them is the bad one
@@ -58,13 +59,13 @@ class Fit:
         self._counts = CountsLikelihood(model)
         self._bounds, self._options = bounds, options
         self._zoom = Zoom(model, bounds, options.prior)
-        self._stable, self._table = model, Counts(model)
+        self._stable, self._listings = model, Listings(model)
         #: What the model has been corrected for, and the error that this adds, over the scales.
         self.ionisation, self.correction_error = Ionisation(), np.zeros(len(bounds))
 
     def corrected(self, left_out: frozenset[int]) -> "Fit":
         """The same batches, fitted with the ionisation that their brightness shows."""
-        rows, mode = self._table.gather(self.history, left_out), self.posterior(left_out).mode
+        rows, mode = self._listings.rows(self.history, left_out), self.posterior(left_out).mode
         if rows.all_optical:
             return self
         fit = copy(self)
@@ -120,7 +121,7 @@ class Fit:
         left_out, posterior, check = attempt
         found = Systematics()
         if min(posterior.sigma / posterior.mean) < _TOO_WIDE:
-            rows = self._table.gather(self.history, left_out)
+            rows = self._listings.rows(self.history, left_out)
             found = find_systematics(
                 rows, self._stable, posterior, self.ionisation, check.noise, self._options
             )

@@ -16,16 +16,22 @@ class Listing:
         delays = np.array([shot.delay for shot in shots])
         #: Where each row stands in the batch.
         self.places = delays.argsort(kind="stable")
-        delays = delays[self.places]
+        self.delays = delays = delays[self.places]
         rows = [shots[place] for place in self.places]
-        enters = model.incidence(rows).T
-        optical = model.all_optical and not enters.any()
-        enters[:, OPTICAL] = optical
-        new_baseline = np.diff(delays, prepend=-1.0) > 0
-        new_baseline[1:] &= not optical
-        facts = [(s.prepare, s.read, s.repeats, s.delay > delays[0], optical) for s in rows]
-        tilt = tilt_incidence(rows).T * measures_tilt(rows)
-        self.table = np.column_stack([delays, new_baseline, facts, tilt, enters])
+        self.prepare, self.read, self.repeats = np.array(
+            [(shot.prepare, shot.read, shot.repeats) for shot in rows]
+        ).T
+        self.delayed = delays > delays[0]
+        #: How many times each term enters each row, and enters the amplitude of a tilt.
+        self.enters, self.tilt = (
+            model.incidence(rows).T,
+            tilt_incidence(rows).T * measures_tilt(rows),
+        )
+        optical = model.all_optical and not self.enters.any()
+        self.enters[:, OPTICAL] = optical
+        #: False for an all-optical cycle, whose rows all share one baseline.
+        self.pulsed = np.full(len(rows), not optical)
+        self.new_baseline = np.r_[True, (np.diff(delays) > 0) & (not optical)]
         order = self.places.argsort()[evenly_spread([shot.repeats for shot in shots])]
         #: If the repeats were spread evenly: how often each shot followed each other one, and
         #: how much darkness the charge remembered when it began.

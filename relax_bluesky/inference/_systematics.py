@@ -13,10 +13,11 @@ from scipy.special import ndtri
 
 from ..options import AgentOptions
 from ..physics import Array
-from ._directions import CAUSES, Ionisation, Rows
+from ._directions import CAUSES, Ionisation
 from ._evidence import Evidence, fit_ionisation
 from ._models import Model
 from ._posterior import Posterior
+from ._rows import Rows
 
 _BACKGROUND_PRICE = 11.0
 #: A first-order fit to a large effect is rough. It may leave this much of the brightness's

@@ -1,0 +1,115 @@
+"""A whole run's summed counts as one table, and weighted least squares on it."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..physics import Array, Shot
+from ._history import History
+from ._listing import Listing
+from ._models import Model
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The score and the Fisher information along each of some directions."""
+
+    score: Array
+    information: Array
+
+    def size(self, direction: int) -> tuple[float, float]:
+        """The best step along one direction alone, and its error."""
+        information = max(float(self.information[direction, direction]), 1e-6)
+        return float(self.score[direction]) / information, information**-0.5
+
+    def held(self, direction: int, value: float) -> "Regression":
+        """The same, with one direction fixed at a `value`."""
+        return Regression(self.score - value * self.information[direction], self.information)
+
+    def given(self, fitted: list[int]) -> "Regression":
+        """The same, once the directions `fitted` have taken what they can."""
+        block = self.information[np.ix_(fitted, fitted)]
+        takes = np.linalg.solve(block, self.information[fitted]).T
+        return Regression(
+            self.score - takes @ self.score[fitted],
+            self.information - takes @ self.information[fitted],
+        )
+
+
+class Listings:
+    """Makes the `Listing` of each list of shots once."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._known: dict[tuple[Shot, ...], Listing] = {}
+
+    def rows(self, history: History, left_out: Collection[int]) -> "Rows":
+        """The table of all the batches but those `left_out`."""
+        totals = {series.shots: series.totals for series in history.series}
+        for number in sorted(left_out):
+            batch, counts = history[number]
+            totals[batch.shots] = totals[batch.shots] - np.r_[batch.repetitions, counts]
+        totals = {shots: total for shots, total in totals.items() if total[0] > 0.5}
+        for shots in totals.keys() - self._known.keys():
+            self._known[shots] = Listing(shots, self._model)
+        return Rows([self._known[shots] for shots in totals], list(totals.values()))
+
+
+class Rows:
+    """One row for each shot of each listing. `totals` are their summed repetitions and counts."""
+
+    def __init__(self, listings: list[Listing], totals: list[Array]) -> None:
+        self.listings = listings
+        sizes = [len(listing.places) for listing in listings]
+        #: The first row of each listing, and the listing of each row.
+        self.starts = np.cumsum([0, *sizes[:-1]])
+        self.listing = np.repeat(np.arange(len(sizes)), sizes)
+        self.delays, self.pulsed = self.column("delays"), self.column("pulsed")
+        self.all_optical = not self.pulsed.any()
+        new_baseline = self.column("new_baseline")
+        self._baselines, self._baseline = np.flatnonzero(new_baseline), new_baseline.cumsum() - 1
+
+        pairs = zip(totals, listings, strict=True)
+        counts = np.concatenate([total[1:][listing.places] for total, listing in pairs])
+        readouts = self.column("repeats") * np.array([total[0] for total in totals])[self.listing]
+        self.photons = counts / readouts
+        sums = np.add.reduceat(np.c_[counts, readouts], self._baselines)
+        #: The mean photons per readout of the rows that share each row's baseline.
+        self.level = (np.maximum(sums[:, 0], 1.0) / sums[:, 1])[self._baseline]
+        self._weight = readouts / self.level
+        seconds = readouts * self.delays
+        self.typical_delay = float(seconds @ self.delays / max(seconds.sum(), 1e-300)) or 1.0
+
+    def column(self, name: str) -> Array:
+        """One of the listings' arrays, for all the rows."""
+        return np.concatenate([getattr(listing, name) for listing in self.listings])
+
+    def centred(self, columns: Array) -> Array:
+        """Less their weighted means over the rows that share a baseline."""
+        sums = np.add.reduceat(columns * self._weight[:, None], self._baselines)
+        means = sums / np.add.reduceat(self._weight, self._baselines)[:, None]
+        return columns - means[self._baseline]
+
+    def fit(self, columns: Array) -> tuple[Array, Array]:
+        """For each listing: the amplitudes of `columns` with free baselines, and their weights."""
+        gram, ridge = self._grams(self.centred(np.c_[columns, self.photons]), columns.shape[1])
+        amplitudes = np.linalg.solve(gram[:, :-1, :-1] + ridge, gram[:, :-1, -1:])[..., 0]
+        return amplitudes, gram.diagonal(axis1=1, axis2=2)[:, :-1]
+
+    def regress(self, columns: Array, own: int) -> Regression:
+        """The last column against the others, of which each listing fits its `own` first ones."""
+        gram, ridge = self._grams(columns, own)
+        cross = gram[:, :own, own:]
+        taken = cross.mT @ np.linalg.solve(gram[:, :own, :own] + ridge, cross)
+        total = (gram[:, own:, own:] - taken).sum(axis=0)
+        return Regression(total[:-1, -1], total[:-1, :-1])
+
+    def _grams(self, columns: Array, unknowns: int) -> tuple[Array, Array]:
+        """Each listing's normal equations, and a ridge that bounds its first `unknowns`."""
+        within = np.arange(len(columns)) - self.starts[self.listing]
+        padded = np.zeros((len(self.starts), within.max() + 1, columns.shape[1]))
+        padded[self.listing, within] = columns * np.sqrt(self._weight)[:, None]
+        strongest = np.maximum.reduceat(self._weight, self.starts)
+        ridge = 1e-6 / self.level[self.starts] ** 2 + 1e-13 * strongest
+        return padded.mT @ padded, ridge[:, None, None] * np.eye(unknowns)
