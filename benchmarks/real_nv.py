@@ -29,7 +29,8 @@ def main(runs: int = RUNS) -> None:
     header("NV", "Strategy", "Mean z", "Spread", "Runs that warn")
     for case, (name, (nv, timing)) in enumerate(CASES.items()):
         for strategy in ("optimal", "nob"):
-            seeds = range(1000 * case, 1000 * case + runs)
+            count = 3 * runs if nv is SPIN_MEMORY else runs  # its mean lies nearest to the limit
+            seeds = range(1000 * case, 1000 * case + count)
             tasks = [
                 Run(random_rates(s), nv, {"strategy": strategy}, s, timing=timing) for s in seeds
             ]
