@@ -7,6 +7,9 @@ from ._directions import CAUSES, PERFECT_PULSE, SIGMA_FLOOR, UNKNOWNS, Ionisatio
 from ._models import Model
 from ._rows import Regression, Rows
 
+#: The error, in units of the slowest rate, of an ionisation that the counts say nothing about.
+_SIGMA_UNKNOWN = 1e3
+
 
 class Evidence:
     """What the `rows` say around a `point`, if their variance is `noise` times the shot noise.
@@ -69,7 +72,9 @@ def fit_ionisation(rows: Rows, model: Model, point: Array) -> tuple[Ionisation, 
         score = tied.score[fitted]
         score[floor] -= (found.floor - Ionisation().floor) / SIGMA_FLOOR
         covariance = np.linalg.inv(tied.information[np.ix_(fitted, fitted)])
-        step, sigma = covariance @ score, np.sqrt(covariance[rate, rate])
+        step, variance = covariance @ score, covariance[rate, rate]
+        # Counts of wildly different sizes leave only rounding in the information.
+        sigma = np.sqrt(variance) if variance > 0 else _SIGMA_UNKNOWN
         converged = abs(step[rate]) < 0.05 * sigma
         step[own] *= model.scales(point) / point
         step[floor] *= SIGMA_FLOOR

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from relax_bluesky import Agent, Batch, InputError, Shot
@@ -153,7 +153,11 @@ data = st.lists(
 )
 
 
+lopsided = [(Shot(0, 0, 1e-4, 2), 1e15), (Shot(1, -1, 5.0, 2), 912750), (Shot(1, 0, 1e-4), 278)]
+
+
 @settings(max_examples=40)
+@example([(lopsided, 714931882)], "single-rate", "nob")
 @given(data, st.sampled_from(["two-rate", "single-rate"]), st.sampled_from(["optimal", "nob"]))
 def test_any_counts_give_finite_numbers_and_a_next_batch(batches, model, strategy):
     agent = Agent(strategy, model=model, precision=0.05)
