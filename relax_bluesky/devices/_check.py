@@ -6,12 +6,11 @@ from math import sqrt
 import numpy as np
 
 from ..errors import InputError, InstrumentError
-from ..physics import Batch, Shot
+from ..physics import TRANSITIONS, Batch, Shot
 from ..quantities import format_time
 from ._finding import Finding, play_for
 from ._nv_checks import brightness_against_delay, fringe, memory
 from ._rig import Rig
-from ._sequence import TRANSITIONS
 
 _PHOTONS = 40_000  # in each shot: measures a contrast to 0.7 %
 _LONGEST = 10.0  # seconds for one test

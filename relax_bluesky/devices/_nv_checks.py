@@ -12,11 +12,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..physics import Array, Shot
+from ..physics import TRANSITIONS, Array, Shot
 from ..quantities import format_time
 from ._finding import TOO_FEW, Finding, cycle_time, play_for
 from ._rig import Rig
-from ._sequence import TRANSITIONS
 
 _SECONDS = 20.0  # for one check
 _SURE = 3.0  # standard deviations

@@ -12,14 +12,14 @@ from ophyd.status import StatusBase
 
 from ..documents import describe_batch, encode_batch
 from ..errors import InputError
-from ..physics import Batch, Shot
+from ..physics import TRANSITIONS, Batch, Shot
 from ._clock import Clock
 from ._config import RigConfig, key_prefix
 from ._detector import Detector
 from ._instruments import Counter, Pulser, Source
 from ._player import Player
 from ._probe import Prober
-from ._sequence import TRANSITIONS, Sequence, Timing, most_shots
+from ._sequence import Sequence, Timing, most_shots
 from ._sequencer import Sequencer
 from ._signals import Measured
 from ._timing import RigTiming

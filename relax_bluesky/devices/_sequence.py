@@ -22,11 +22,10 @@ from numpy.typing import NDArray
 from pydantic import Field, model_validator
 
 from ..errors import InputError
-from ..physics import MOST_SHOTS, Batch, balanced_order, lengthening, repeated
+from ..physics import MOST_SHOTS, TRANSITIONS, Batch, balanced_order, lengthening, repeated
 from ..quantities import format_time, parse_positive
 from ._tables import Brief, Lag, Table, Time
 
-TRANSITIONS = {1: "plus", -1: "minus"}
 #: Eight edges, and a little room for the cycle's ends and for splitting long delays.
 _STEPS_PER_SHOT = 8.1
 _SYNC = 50  # ns: the sync pulse, and the pause between the last gate and the cycle's end

@@ -2,7 +2,7 @@
 
 from ._order import MOST_SHOTS, VARIANTS, balanced_order, evenly_spread, lengthening, repeated
 from ._rates import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING, Rates
-from ._shots import Batch, Shot
+from ._shots import TRANSITIONS, Batch, Shot
 from ._signals import Readout, photons_per_shot
 from ._terms import (
     OPTICAL,
@@ -23,6 +23,7 @@ __all__ = [
     "GYROMAGNETIC_RATIO",
     "MOST_SHOTS",
     "OPTICAL",
+    "TRANSITIONS",
     "VARIANTS",
     "ZERO_FIELD_SPLITTING",
     "Array",

@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError
 from ..quantities import parse_positive, parse_whole
 
+#: The name of the transition from 0 to each other state.
+TRANSITIONS = {1: "plus", -1: "minus"}
 _SYMBOLS = "-0+"
 _LARGEST = 2**53  # beyond this, floats no longer hold every whole number
 

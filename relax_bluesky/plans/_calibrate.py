@@ -23,10 +23,11 @@ from ..options import (
     TimingOptions,
     spelled_out,
 )
+from ..physics import TRANSITIONS
 from ..quantities import parse_choice
 from . import _tuning
 from ._positioners import chosen, connect, parse_positions, unit_of
-from ._protocols import TRANSITION_NAMES, Probing, Timed, Tunable, require, transitions_of
+from ._protocols import Probing, Timed, Tunable, require, transitions_of
 from ._runs import in_run
 from ._scans import Adjustment, ScanLog, scan_keys
 from ._settings import given_options
@@ -163,7 +164,7 @@ def calibrate_timing(
     require(rig, Timed, "calibrating the timing")
     given = given_options(calibrate_timing, options)
     scan = TimingOptions(**TimingOptions.among(given))
-    states = {TRANSITION_NAMES[state]: state for state in transitions_of(rig)}
+    states = {TRANSITIONS[state]: state for state in transitions_of(rig)}
     state = next(iter(states.values()), 0)
     if scan.transition is not None:
         if scan.transition not in states:
@@ -230,7 +231,7 @@ def _on_transitions(
     given: dict[str, Any],
     md: dict[str, Any] | None,
 ) -> Plan[Calibration]:
-    states = {TRANSITION_NAMES[state]: state for state in require(rig, Tunable, kind).transitions}
+    states = {TRANSITIONS[state]: state for state in require(rig, Tunable, kind).transitions}
     if not states:
         raise InputError(f"{kind} needs microwaves, and the rig file has no [transitions]")
     arguments = table(**table.among(given)).as_dict()

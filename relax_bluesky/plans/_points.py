@@ -16,11 +16,12 @@ from ..errors import InstrumentError
 from ..inference import with_errors
 from ..logs import logger
 from ..options import UpkeepOptions
+from ..physics import TRANSITIONS
 from ..tables import FINISHED, SWEEP, RateTable
 from ._following import Resonance
 from ._measurement import Hook
 from ._positioners import connect, position_of
-from ._protocols import TRANSITION_NAMES, continue_from, pass_time, time_on, transitions_of
+from ._protocols import continue_from, pass_time, time_on, transitions_of
 from ._relaxometry import relaxometry_run
 from ._resume import resumed_options, take_up
 from ._runs import in_run, while_staged
@@ -93,7 +94,7 @@ class Points:
         for state, transition in transitions_of(rig).items():
             if not is_fixed(transition, "frequency", self._axes):
                 frequency = transition.frequency.get()
-                as_played = frequency == played.get(f"{TRANSITION_NAMES[state]}_frequency")
+                as_played = frequency == played.get(f"{TRANSITIONS[state]}_frequency")
                 start = last_place if last_place and as_played else here
                 self._resonances[state] = Resonance(state, [*self._axes.values()], start, frequency)
         for place, row in zip(self._places, self._rows, strict=True):
@@ -101,7 +102,7 @@ class Points:
 
     def _learn(self, place: Sequence[float], frequencies: Mapping[str, Any]) -> None:
         for state, resonance in self._resonances.items():
-            found = frequencies.get(f"frequency_{TRANSITION_NAMES[state]}", math.nan)
+            found = frequencies.get(f"frequency_{TRANSITIONS[state]}", math.nan)
             if not math.isnan(found):
                 resonance.found(place, found)
 
@@ -161,7 +162,7 @@ class Points:
         self._learn(place, frequencies)
         for state in transitions_of(rig).keys() - self._resonances.keys():  # it is swept
             swept = rig.transitions[state].frequency.get()
-            frequencies[f"frequency_{TRANSITION_NAMES[state]}"] = swept
+            frequencies[f"frequency_{TRANSITIONS[state]}"] = swept
         return {
             "frequencies": frequencies,
             "focus": {each.name: each.value for each in good if each.kind == "focus"},

@@ -9,9 +9,8 @@ from typing import Any, Protocol
 
 from ..devices import RigConfig
 from ..errors import InputError
-from ..physics import Batch
+from ..physics import TRANSITIONS, Batch
 
-TRANSITION_NAMES = {1: "plus", -1: "minus"}
 #: The signals of a transition. Together they are the rig's tuning.
 TUNING_SIGNALS = ("frequency", "power", "pi_time")
 
@@ -92,7 +91,7 @@ def transitions_of(rig: Any) -> Mapping[int, Any]:
 def tuning_signals(rig: Any) -> dict[str, Any]:
     """The signals that tune `rig`, under keys such as plus_frequency."""
     return {
-        f"{TRANSITION_NAMES[state]}_{name}": getattr(transition, name)
+        f"{TRANSITIONS[state]}_{name}": getattr(transition, name)
         for state, transition in transitions_of(rig).items()
         for name in TUNING_SIGNALS
     }

@@ -12,8 +12,9 @@ from ..devices import Probe
 from ..errors import InputError
 from ..inference.calibration import OdmrFit, fit_focus, fit_odmr, fit_rabi
 from ..options import FocusOptions, OdmrOptions, RabiOptions
+from ..physics import TRANSITIONS
 from ._positioners import position_of
-from ._protocols import TRANSITION_NAMES, record_of, transitions_of
+from ._protocols import record_of, transitions_of
 from ._scans import Adjustment, ScanLog
 from ._stubs import Plan, compute, is_rehearsal, move
 
@@ -43,7 +44,7 @@ def find_resonance(
     def look(centre: float, times: int = 1) -> Plan[Adjustment | None]:
         offsets = np.linspace(-0.5, 0.5, points * max(times // 2, 1)) * narrow * times
         probes = [Probe(state, f, repetitions=repetitions) for f in (centre + offsets).tolist()]
-        if (scan := (yield from log.pulses("odmr", TRANSITION_NAMES[state], probes))) is None:
+        if (scan := (yield from log.pulses("odmr", TRANSITIONS[state], probes))) is None:
             return None
         fit = yield from compute(partial(fit_odmr, scan))
         return _own_dip(fit, state, before, other and other.frequency.get())
@@ -66,7 +67,7 @@ def find_resonance(
 
 def _own_dip(fit: OdmrFit, state: int, expected: float, other: float | None) -> Adjustment:
     """The transition's own resonance: on its side of the midpoint between the two transitions."""
-    verdict = partial(Adjustment, "odmr", TRANSITION_NAMES[state], fit)
+    verdict = partial(Adjustment, "odmr", TRANSITIONS[state], fit)
     if not fit.good:
         return verdict(problem=fit.problem)
     dips = np.array([fit.resonances, fit.sigma_resonances, fit.linewidths, fit.depths])
@@ -98,7 +99,7 @@ def find_pi_time(
         lengths = np.linspace(0, end, points).tolist()
         probes = [Probe(state, duration=length, repetitions=repetitions) for length in lengths]
         try:
-            scan = yield from log.pulses("rabi", TRANSITION_NAMES[state], probes)
+            scan = yield from log.pulses("rabi", TRANSITIONS[state], probes)
         except InputError:  # too short for the pulser's clock
             if fit is None:
                 raise
@@ -109,9 +110,7 @@ def find_pi_time(
             yield from bps.mv(transition.pi_time, fit.pi_time)
             break
     assert fit is not None
-    found = Adjustment(
-        "rabi", TRANSITION_NAMES[state], fit, fit.pi_time, fit.sigma_pi_time, fit.problem
-    )
+    found = Adjustment("rabi", TRANSITIONS[state], fit, fit.pi_time, fit.sigma_pi_time, fit.problem)
     return (yield from log.conclude(found, before))
 
 
