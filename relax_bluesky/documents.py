@@ -5,6 +5,7 @@ stream    one event for each  data keys
 ========  ==================  ==================================================================
 counts    batch               batch, lab_time, repetitions, and one array entry per shot in
                               prepare, read, delay, repeats and counts. This is the record.
+                              A photodiode's counts are floats, and it adds errors.
 primary   batch               batch, lab_time, each parameter and its error, width, time_left,
                               and the readings of any detectors
 tuning    change of tuning    first_batch, and each transition's frequency, power and pi_time
@@ -15,7 +16,8 @@ result    measurement         stop_reason, batches, lab_time, each parameter and
 
 The start document holds `relax_bluesky`: the format's `version`, the `release` that wrote it,
 the `agent`'s settings, the `rig` file as tuned, and the uid of any run that this one `resumes`.
-A catalog holds the counts stream unpacked into one row per shot; `Streams` reads either form.
+The version is 1, but for runs that a reader of version 1 would misread: those of a photodiode, and
+maps. A catalog holds the counts stream as one row per shot; `Streams` reads either form.
 """
 
 import json
@@ -30,9 +32,10 @@ from . import __version__
 from .caveats import Caveat
 from .errors import InputError
 from .inference import PARAMETERS, Estimate, with_errors
-from .physics import Batch, Shot
+from .physics import Batch, Shot, errors_of
 
-VERSION = 1
+#: The latest version of the documents, and the one that photon-counting runs are written in.
+VERSION, COUNTS_VERSION = 2, 1
 KEY = "relax_bluesky"
 COUNTS, PRIMARY, FAULTS, RESULT = "counts", "primary", "faults", "result"
 TUNING, CALIBRATION = "tuning", "calibration"
@@ -44,6 +47,7 @@ OTHER_RIG = "rig_name"
 Document = Mapping[str, Any]
 
 _PER_SHOT = {"prepare": "<i8", "read": "<i8", "delay": "<f8", "repeats": "<i8", "counts": "<i8"}
+_PER_READING = _PER_SHOT | {"counts": "<f8", "errors": "<f8"}
 #: The units of the data keys that we name.
 UNITS = dict.fromkeys(("delay", "lab_time", "time_left"), "s") | {
     key: each.unit for each in PARAMETERS.values() for key in (each.name, each.sigma) if each.unit
@@ -52,13 +56,17 @@ _TIMES = with_errors(name for name, each in PARAMETERS.items() if each.kind == "
 
 
 def start_metadata(
-    settings: Mapping[str, Any], rig: Mapping[str, Any], resumes: str | None = None
+    settings: Mapping[str, Any],
+    rig: Mapping[str, Any],
+    resumes: str | None = None,
+    version: int = COUNTS_VERSION,
 ) -> dict[str, Any]:
     """The entry of a start document that lets its counts be analysed.
 
     `settings` are the agent's, `rig` is ``rig.record()``, and `resumes` an earlier run's uid.
+    `version` must be 2 for a run of a photodiode or a camera.
     """
-    entry = {"version": VERSION, "release": __version__, "agent": dict(settings), "rig": dict(rig)}
+    entry = {"version": version, "release": __version__, "agent": dict(settings), "rig": dict(rig)}
     return {KEY: entry | ({"resumes": resumes} if resumes else {})}
 
 
@@ -122,28 +130,47 @@ def _units(name: str) -> dict[str, str]:
     return {"units": UNITS[name]} if name in UNITS else {}
 
 
+def _array_keys(dtypes: Mapping[str, str]) -> dict[str, dict[str, Any]]:
+    return {
+        name: {"dtype": "array", "shape": [None], "dtype_numpy": dtype, **_units(name)}
+        for name, dtype in dtypes.items()
+    }
+
+
+def _per_shot(names: Mapping[str, Any]) -> dict[str, str]:
+    """The arrays among the `names` of a counts stream, with their types."""
+    return _PER_READING if "errors" in names else _PER_SHOT
+
+
 #: The data keys of a batch, less their source. The arrays' length differs from batch to batch.
 BATCH_KEYS: dict[str, dict[str, Any]] = {
     "repetitions": {"dtype": "integer", "shape": [], "dtype_numpy": "<i8", "precision": 0}
-} | {
-    name: {"dtype": "array", "shape": [None], "dtype_numpy": dtype, **_units(name)}
-    for name, dtype in _PER_SHOT.items()
-}
+} | _array_keys(_PER_SHOT)
 
 
-def describe_batch(source: str) -> dict[str, Any]:
-    """The data keys of what `encode_batch` gives, for a device that names itself `source`."""
-    return {name: {"source": source, **key} for name, key in BATCH_KEYS.items()}
+def describe_batch(source: str, errors: bool = False) -> dict[str, Any]:
+    """The data keys of what `encode_batch` gives, for a device that names itself `source`.
+
+    `errors` says that the device gives values with errors, not photon counts.
+    """
+    keys = BATCH_KEYS | _array_keys(_PER_READING) if errors else BATCH_KEYS
+    return {name: {"source": source, **key} for name, key in keys.items()}
 
 
-def encode_batch(batch: Batch, counts: ArrayLike) -> dict[str, Any]:
-    """A `batch` and its photon `counts`, as the data of one event.
+def encode_batch(
+    batch: Batch, counts: ArrayLike, errors: ArrayLike | None = None
+) -> dict[str, Any]:
+    """A `batch` and its photon `counts`, or its values and their `errors`, as one event's data.
 
     >>> encode_batch(Batch([Shot(1, 0, 2e-4)], 1000), [17])["counts"]
     [17]
     """
-    values = batch.checked(counts)
-    if (values != np.rint(values)).any():
+    values = batch.checked(counts, errors)
+    if (sigmas := errors_of(values)) is not None:
+        measured = {"counts": values.tolist(), "errors": sigmas.tolist()}
+    elif (values == np.rint(values)).all():
+        measured = {"counts": [int(value) for value in values]}
+    else:
         raise InputError(f"photon counts must be whole numbers, not {values.tolist()}")
     return {
         "repetitions": batch.repetitions,
@@ -151,15 +178,16 @@ def encode_batch(batch: Batch, counts: ArrayLike) -> dict[str, Any]:
         "read": [shot.read for shot in batch.shots],
         "delay": [shot.delay for shot in batch.shots],
         "repeats": [shot.repeats for shot in batch.shots],
-        "counts": [int(value) for value in values],
+        **measured,
     }
 
 
 def decode_batch(data: Mapping[str, Any]) -> tuple[Batch, NDArray[np.float64]]:
-    """The batch and counts in the data of an event of the counts stream."""
+    """The batch and counts in the data of an event of the counts stream; `Readings` if it has
+    errors."""
     columns = (np.asarray(data[name]).tolist() for name in ("prepare", "read", "delay", "repeats"))
     batch = Batch([Shot(*shot) for shot in zip(*columns, strict=True)], data["repetitions"])
-    return batch, batch.checked(data["counts"])
+    return batch, batch.checked(data["counts"], data.get("errors"))
 
 
 def holds_counts(stream: str, data_keys: Mapping[str, Any]) -> bool:
@@ -170,15 +198,15 @@ def holds_counts(stream: str, data_keys: Mapping[str, Any]) -> bool:
 def describe_shots(data_keys: Mapping[str, Any]) -> dict[str, Any]:
     """The data keys of the counts stream once `unpack_shots` has made a table of it."""
     keys = {**data_keys, **describe_values({"shots": 1}, KEY)}
-    for name, dtype in _PER_SHOT.items():
+    for name, dtype in _per_shot(data_keys).items():
         keys[name] = {**keys[name], "shape": [], "dtype": "number" if "f" in dtype else "integer"}
     return keys
 
 
 def unpack_shots(data: Mapping[str, Any]) -> list[dict[str, Any]]:
     """An event of the counts stream as one row per shot. `shots` says how many rows it makes."""
-    size = len(data["counts"])
-    return [{**data, **{n: data[n][i] for n in _PER_SHOT}, "shots": size} for i in range(size)]
+    size, arrays = len(data["counts"]), _per_shot(data)
+    return [{**data, **{n: data[n][i] for n in arrays}, "shots": size} for i in range(size)]
 
 
 def encode_estimate(estimate: Estimate) -> dict[str, float]:
@@ -311,7 +339,7 @@ class Streams:
             self._shots.setdefault(stream, []).append(row)
             if len(self._shots[stream]) == row.pop("shots"):
                 shots = self._shots.pop(stream)
-                yield row | {name: [shot[name] for shot in shots] for name in _PER_SHOT}
+                yield row | {name: [shot[name] for shot in shots] for name in _per_shot(row)}
 
 
 def read_batches(documents: Iterable[tuple[str, Document]], prefix: str = "") -> Iterator[Recorded]:

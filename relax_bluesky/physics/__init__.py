@@ -2,6 +2,7 @@
 
 from ._order import MOST_SHOTS, VARIANTS, balanced_order, evenly_spread, lengthening, repeated
 from ._rates import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING, Rates
+from ._readings import Readings, errors_of
 from ._shots import TRANSITIONS, Batch, Shot
 from ._signals import Readout, photons_per_shot
 from ._terms import (
@@ -29,10 +30,12 @@ __all__ = [
     "Array",
     "Batch",
     "Rates",
+    "Readings",
     "Readout",
     "Shot",
     "Terms",
     "balanced_order",
+    "errors_of",
     "evenly_spread",
     "incidence",
     "integrated",

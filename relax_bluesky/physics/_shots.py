@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
 from ..quantities import parse_positive, parse_whole
+from ._readings import Readings, errors_of
 
 #: The name of the transition from 0 to each other state.
 TRANSITIONS = {1: "plus", -1: "minus"}
@@ -84,8 +85,13 @@ class Batch:
         """Seconds that the batch plays for, when each shot takes `shot_overhead` plus its delay."""
         return self.repetitions * sum(s.repeats * (s.delay + shot_overhead) for s in self.shots)
 
-    def checked(self, counts: ArrayLike) -> NDArray[np.float64]:
-        """`counts` as a new array, if it holds one finite, non-negative count per shot."""
+    def checked(self, counts: ArrayLike, errors: ArrayLike | None = None) -> NDArray[np.float64]:
+        """`counts` as a new array, if it holds one finite, non-negative count per shot.
+
+        With `errors`, or if they carry their own, they may have any sign and become `Readings`.
+        """
+        if errors is None:
+            errors = errors_of(counts)
         try:
             values = np.array(counts, dtype=float)
         except (TypeError, ValueError, OverflowError):
@@ -93,6 +99,8 @@ class Batch:
         if values.shape != (len(self.shots),):
             got = values.size if values.ndim == 1 else f"an array of shape {values.shape}"
             raise InputError(f"expected {len(self.shots)} counts, one per shot, but got {got}")
+        if errors is not None:
+            return Readings(values, errors)
         for wrong, what in (
             (~np.isfinite(values), "NaN or infinite"),
             (values < 0, "negative"),
