@@ -3,11 +3,11 @@
 Importing this package loads neither matplotlib nor Bluesky, so that workers start quickly.
 """
 
+from ..executor import Executor
 from ._bias import bias
 from ._convergence import convergence
 from ._cost import cost
 from ._coverage import coverage
-from ._executor import Executor
 from ._forecast import forecast
 from ._protocols import protocols
 from ._reanalyze import reanalyze

@@ -5,10 +5,11 @@ from itertools import product
 import numpy as np
 
 from ..caveats import Caveat
+from ..executor import Executor
 from ..inference import reciprocal
 from ..physics import Rates, Readout, Shot, photons_per_shot
 from ._arguments import study, trial_count
-from ._executor import Executor, run_all, run_cases
+from ._executor import run_all, run_cases
 from ._measurement import Trial, measure, not_reached
 from ._paper_settings import PAPER
 from ._report import Report

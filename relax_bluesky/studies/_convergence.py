@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from ..executor import Executor
 from ..options import AgentOptions
 from ..physics import Batch, Rates, Readout
 from ..quantities import parse_whole
 from ._arguments import Quantity, rate_settings, strategy_list, study, trial_count
-from ._executor import Executor, run_cases
+from ._executor import run_cases
 from ._measurement import Trial, checkpoints
 from ._pairs import ROBUST, delay_grid, least_cost, response, with_equal_variance
 from ._paper_settings import PAPER, paper_bounds

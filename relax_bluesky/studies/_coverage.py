@@ -10,13 +10,14 @@ from scipy.special import bdtr
 from ..agent import Agent
 from ..caveats import Caveat
 from ..errors import InputError
+from ..executor import Executor
 from ..inference import Model
 from ..options import STUDY_OPTIONS
 from ..physics import Rates
 from ..quantities import parse_whole
 from ..settings import Settings
 from ._arguments import Quantity, given_rates, given_settings, rate_settings, study, trial_count
-from ._executor import Executor, run_all
+from ._executor import run_all
 from ._measurement import Trial, measure, not_reached
 from ._report import Report
 from ._rows import Row, where

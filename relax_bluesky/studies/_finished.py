@@ -11,24 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from .. import __version__
 from ..errors import StoreError
+from ..executor import CODE
 
 FILE = "trials.sqlite"
 VERSION = 1
-_FOLDERS = (".", "options", "physics", "inference", "strategies", "studies")
-
-
-def _fingerprint() -> str:
-    package, digest = Path(__file__).parents[1], hashlib.sha256(__version__.encode())
-    for folder in _FOLDERS:
-        for path in sorted((package / folder).glob("*.py"), key=lambda path: path.name):
-            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
-    return digest.hexdigest()
-
-
-#: Tells apart any two versions of the code that a trial runs, released or not.
-CODE = _fingerprint()
 
 
 def key(function: Callable[..., Any], task: Any) -> str:

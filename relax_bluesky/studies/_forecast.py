@@ -9,13 +9,14 @@ import numpy as np
 
 from ..caveats import Caveat, decode_warnings
 from ..errors import InputError
+from ..executor import Executor
 from ..inference import Model
 from ..options import AgentOptions
 from ..physics import Rates, Readout
 from ..quantities import parse_positive
 from ..settings import Settings
 from ._arguments import Quantity, given_rates, given_settings, strategy_list, study, trial_count
-from ._executor import Executor, run_cases
+from ._executor import run_cases
 from ._measurement import Trial, measure, not_reached
 from ._report import Report
 from ._rows import Row, number, where

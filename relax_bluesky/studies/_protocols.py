@@ -6,12 +6,13 @@ from statistics import geometric_mean
 
 import numpy as np
 
+from ..executor import Executor
 from ..physics import Rates, Readout
 from ..quantities import parse_positive
 from ..strategies import cramer_rao_bound
 from . import _pairs
 from ._arguments import Quantity, study
-from ._executor import Executor, run_all
+from ._executor import run_all
 from ._pairs import BEST_CYCLE, MEASUREMENTS, delay_grid, least_cost, name_of, response
 from ._paper_settings import GAMMA_MINUS
 from ._report import Report

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 from ..agent import Agent
 from ..caveats import Caveat, decode_warnings
 from ..errors import InputError, StoreError
+from ..executor import Executor
 from ..inference import with_errors
 from ..options import FIT_SETTINGS, AgentOptions, spelled_out
-from ._executor import Executor, run_all
+from ._executor import run_all
 from ._report import Report
 from ._rows import Row
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from .. import __version__
 from ..caveats import Caveat, decode_warnings, encode_warnings
 from ..errors import InputError
+from ..executor import FOLDER
 from ..inference import PARAMETERS
 from ..quantities import format_time
-from ._executor import FOLDER
 from ._rows import Row, Tables
 
 if TYPE_CHECKING:

@@ -7,11 +7,12 @@ import numpy as np
 
 from ..caveats import Caveat
 from ..errors import InputError
+from ..executor import Executor
 from ..physics import Array, Rates
 from ..quantities import format_time, parse_positive
 from ..settings import PAPER_DELAYS
 from ._arguments import Quantity, given_rates, rate_settings, strategy_list, study, trial_count
-from ._executor import Executor, run_cases
+from ._executor import run_cases
 from ._measurement import Trial, measure, not_reached
 from ._paper_settings import GAMMA_MINUS, LONG_SWEEP, PAPER, SHORT_SWEEP, paper_bounds
 from ._report import Report

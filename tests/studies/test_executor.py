@@ -12,8 +12,9 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from relax_bluesky import InputError, StoreError
+from relax_bluesky.executor import _executor, _pools
 from relax_bluesky.physics import Rates, Readout
-from relax_bluesky.studies import Executor, _convergence, _executor, _finished, convergence
+from relax_bluesky.studies import Executor, _convergence, _finished, convergence
 from relax_bluesky.studies._executor import run_all
 from relax_bluesky.studies._measurement import Trial, measure
 
@@ -64,7 +65,7 @@ def test_a_dask_cluster_gives_the_same_result_and_is_left_running(serial, tmp_pa
 
 def test_an_address_without_a_scheduler_is_named(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(_executor, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr(_pools, "_CONNECT_SECONDS", 0.2)
     with socket.socket() as reserved:  # ours, and not listening
         reserved.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{reserved.getsockname()[1]}"

@@ -1,4 +1,4 @@
-"""How far a study has come, on standard error."""
+"""How far the tasks have come, on standard error."""
 
 import sys
 import time
