@@ -1,4 +1,4 @@
-"""Pulser, photon counter and microwave sources, and the rig that joins them.
+"""Pulser, detector and microwave sources, and the rig that joins them.
 
 Names load on first use, so that compiling a sequence needs neither ophyd nor Bluesky.
 """
@@ -7,10 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from ._camera import Camera, Frame
     from ._check import check_rig
     from ._config import RigConfig
     from ._instruments import Counter, Pulser, Source
     from ._load import load_rig, simulated_rig
+    from ._photodiode import Photodiode
     from ._probe import Probe
     from ._profile import profile_folder, write_profile
     from ._rig import Rig
@@ -18,7 +20,10 @@ if TYPE_CHECKING:
     from ._update import as_typed, update_rig_file
 
 __all__ = [
+    "Camera",
     "Counter",
+    "Frame",
+    "Photodiode",
     "Probe",
     "Pulser",
     "PulserLimits",
@@ -39,10 +44,12 @@ __all__ = [
 ]
 
 _HOMES = {
+    "_camera": ("Camera", "Frame"),
     "_check": ("check_rig",),
     "_config": ("RigConfig",),
     "_instruments": ("Counter", "Pulser", "Source"),
     "_load": ("load_rig", "simulated_rig"),
+    "_photodiode": ("Photodiode",),
     "_probe": ("Probe",),
     "_profile": ("profile_folder", "write_profile"),
     "_rig": ("Rig",),

@@ -3,8 +3,6 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from ophyd import Device, Staged
 from ophyd.status import StatusBase
 
@@ -25,12 +23,13 @@ class Detector(Device):
             signal.data_key["source"] = f"{origin}:{sequencer.config.name}"
 
     def __results(self) -> dict[str, Measured]:
-        return {key: each for key, each in self._signals.items() if isinstance(each, Measured)}
+        signals = {key: self._signals.get(key) for key in self.component_names}
+        return {key: each for key, each in signals.items() if isinstance(each, Measured)}
 
     def _play_and_keep(
         self,
         program: Program,
-        results: Callable[[NDArray[np.int64]], Mapping[str, Any]],
+        results: Callable[[Any], Mapping[str, Any]],
         *,
         brief: bool = True,
     ) -> StatusBase:
@@ -39,7 +38,7 @@ class Detector(Device):
         for signal in signals.values():
             signal.is_valid = False
 
-        def keep(counts: NDArray[np.int64]) -> None:
+        def keep(counts: Any) -> None:
             values = results(counts)
             for key, signal in signals.items():
                 signal.keep(values[key])

@@ -1,7 +1,6 @@
 """What a driver implements. The methods block; the rig calls them off the event loop."""
 
 from abc import ABC, abstractmethod
-from collections import namedtuple
 from typing import Any
 
 import numpy as np
@@ -15,8 +14,9 @@ from ..physics import Batch, Shot
 from ..quantities import format_time
 from ._config import InstrumentTable, PulserTable, SourceTable
 from ._detector import Detector
-from ._sequence import PulserLimits, Steps
-from ._signals import Measured, Reported, Setting, number_key
+from ._sequence import Framing, PulserLimits, Sequence, Steps
+from ._signals import Measured, Reported, Setting, drop_signals, number_key
+from ._tally import PhotonTally, Tally
 from ._transition import SourceSetting
 
 _COUNT_TIME = 0.5  # s
@@ -35,16 +35,8 @@ class _Replaceable(Component):
 
     def __set__(self, instance: Any, value: Any) -> None:
         if self.attr not in vars(instance):
-            _drop_signals(instance, [self.attr])
+            drop_signals(instance, [self.attr])
         vars(instance)[self.attr] = value
-
-
-def _drop_signals(device: Any, keys: list[str]) -> None:
-    """Make ophyd forget some signals of a device, or of a class of devices."""
-    device._sig_attrs = {key: each for key, each in device._sig_attrs.items() if key not in keys}
-    device.component_names = tuple(device._sig_attrs)
-    public = [key for key in device.component_names if not key.startswith("_")]
-    device._device_tuple = namedtuple("Values", public)  # type: ignore[misc]
 
 
 class Instrument(Device, ABC):
@@ -64,7 +56,7 @@ class Instrument(Device, ABC):
         """Drop each signal whose name the driver's class uses for something else."""
         super().__init_subclass__(**kwargs)
         replaced = [key for key, each in cls._sig_attrs.items() if getattr(cls, key) is not each]
-        _drop_signals(cls, replaced)
+        drop_signals(cls, replaced)
 
     def __init__(self, options: Any, *, name: str, timeout: float) -> None:
         super().__init__(name=name)
@@ -170,17 +162,44 @@ class Counter(Instrument, Detector):
 
     def trigger(self) -> StatusBase:
         """Play plain readouts for `count_time`, and keep the `count_rate` within the gates."""
-        shots = [Shot(0, 0, 0.0)]
-        sequence = self._rig_sequencer.compile(Batch(shots, 1)).sequence
-        count_time = self._signals.get("count_time")
-        seconds = count_time.get() if isinstance(count_time, Setting) else _COUNT_TIME
-        readouts = max(round(seconds * 1e9 / sequence.period), 1)
-        opens, closes = sequence.pulses["gate"][0]
+        readouts = self._rig_plain_readouts()
+        program = self._rig_sequencer.compile(Batch([Shot(0, 0, 0.0)], readouts))
+        opens, closes = program.sequence.pulses["gate"][0]
         exposure = readouts * (closes - opens) / 1e9
-        program = self._rig_sequencer.compile(Batch(shots, readouts))
         return self._play_and_keep(
             program, lambda counts: {"count_rate": float(counts[0] / exposure)}
         )
+
+    # The rest is for the rig. The prefix keeps it clear of the names in a lab's driver.
+
+    def _rig_plain(self) -> Sequence:
+        """The sequence of one shot without a pulse or a delay."""
+        return self._rig_sequencer.compile(Batch([Shot(0, 0, 0.0)], 1)).sequence
+
+    def _rig_plain_readouts(self) -> int:
+        """How many of those take `count_time`."""
+        count_time = self._signals.get("count_time")
+        seconds = count_time.get() if isinstance(count_time, Setting) else _COUNT_TIME
+        return max(round(seconds / self._rig_plain().shot_overhead), 1)
+
+    @property
+    def _rig_framing(self) -> Framing | None:
+        """How its gates are made, if they are a camera's exposures."""
+        return None
+
+    def _rig_batch(self, shots: list[Shot], readouts: int) -> Batch:
+        """A batch that reads each of the `shots` about so many times."""
+        return Batch(shots, readouts)
+
+    def _rig_prepare(self, batch: Batch) -> None:
+        """Get ready to have `batch` played, or raise InputError if it can give no result."""
+
+    def _rig_tally(self, sequence: Sequence) -> Tally:
+        """What gathers the result of `sequence`."""
+        return PhotonTally(self, sequence)
+
+    def _rig_forget(self) -> None:
+        """Forget what was measured of the detector itself, since a new plan begins."""
 
 
 class Source(Instrument):

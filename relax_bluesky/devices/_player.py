@@ -2,12 +2,10 @@
 
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from math import inf
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any
 
 from ..errors import InputError, InstrumentError
 from ..logs import devices_logger
@@ -18,6 +16,7 @@ from ._instruments import Counter, Instrument, Pulser, Source
 from ._lock import RigLock
 from ._program import Program
 from ._sequence import Sequence
+from ._tally import Tally
 from ._worker import Job, LateReturn
 
 _POLL = 0.01  # s
@@ -37,7 +36,7 @@ class Player:
     def __init__(
         self, pulser: Pulser, counter: Counter, sources: Mapping[str, Source], config: RigConfig
     ) -> None:
-        self.pulser, self._counter, self._sources = pulser, counter, sources
+        self.pulser, self.counter, self._sources = pulser, counter, sources
         self._timeout = config.timeout
         self._has_hardware = config.has_hardware
         self._shares_switch = config.pulser.has_one_switch
@@ -204,14 +203,14 @@ class Player:
         calls = 2 * len(self.instruments) + 3 * len(self._repetitions_per_start(program))
         return 1.1 * program.duration + calls * self._timeout
 
-    def play(self, program: Program, job: Job) -> NDArray[np.int64]:
-        """One count for each shot of the batch of `program`, unless `job` is interrupted."""
+    def play(self, program: Program, job: Job, tally: Callable[[Sequence], Tally]) -> Any:
+        """What a new `tally` gathers from `program`, unless `job` is interrupted."""
         while True:
             self._was_cut_short = False
             while time.monotonic() < self._suspended_until:
                 job.sleep(_POLL)
             with suppress(_CutShort):
-                return self._play_batch(program, job)
+                return self._play_batch(program, job, tally)
 
     def _tune(self, program: Program, job: Job) -> None:
         if self._shares_switch and program.tones:  # it would let every source through
@@ -223,40 +222,39 @@ class Player:
             with self._playing(f"sources.{name}"):
                 self._sources[name].emit(*tone)
 
-    def _play_batch(self, program: Program, job: Job) -> NDArray[np.int64]:
+    def _play_batch(
+        self, program: Program, job: Job, new_tally: Callable[[Sequence], Tally]
+    ) -> Any:
         self.connect()
         self._is_in_use = True
         if self._has_hardware:
             _shutdown.catch_termination()
         self._tune(program, job)
-        sequence = program.sequence
-        counts = np.zeros(len(sequence.batch.shots), dtype=np.int64)
+        with self._playing("counter"):
+            tally = new_tally(program.sequence)
         for repetitions in self._repetitions_per_start(program):
             job.check()
             self.load(program, repetitions)
-            np.add.at(counts, sequence.order, self._play_once(sequence, repetitions, job))
-        return counts
+            self._play_once(tally, repetitions, job)
+        with self._using("counter"):
+            return tally.result()
 
-    def _play_once(self, sequence: Sequence, repetitions: int, job: Job) -> NDArray[np.int64]:
-        gates = len(sequence.order)
-        opens, closes = sequence.pulses["gate"][0]
+    def _play_once(self, tally: Tally, repetitions: int, job: Job) -> None:
+        gates, period = len(tally.sequence.order) * repetitions, tally.sequence.period / 1e9
         with self._playing("counter"):
-            self._counter.arm(gates, repetitions, int(closes - opens))
+            tally.arm(repetitions)
         job.check()
         self._loaded = None
         with self._playing("pulser"):
             self.pulser.start()
-        self._wait_for_pulser(sequence.period * repetitions / 1e9, gates * repetitions, job)
-        self.pulser._record_played(sequence.period / 1e9, repetitions)
-        self._wait_for_gates(gates * repetitions, job)
+        self._wait_for_pulser(period * repetitions, tally, gates, job)
+        self.pulser._record_played(period, repetitions)
+        self._wait_for_gates(tally, gates, job)
         with self._playing("counter"):
-            counts = np.array(self._counter.counts())
-            self._counter.off()
-            if counts.shape != (gates,) or counts.dtype.kind not in "iu" or min(counts) < 0:
-                raise InstrumentError(f"expected {gates} whole counts, got {counts!r}")
-        return counts.astype(np.int64)
+            tally.collect()
+            self.counter.off()
 
-    def _wait_for_pulser(self, duration: float, gates: int, job: Job) -> None:
+    def _wait_for_pulser(self, duration: float, tally: Tally, gates: int, job: Job) -> None:
         deadline = time.monotonic() + 1.05 * duration + self._timeout
         while True:
             late = time.monotonic() > deadline  # judged first: a stalled PC is no silent pulser
@@ -268,22 +266,21 @@ class Player:
                         f"it has not finished a sequence of {format_time(duration)}, "
                         f"{format_time(self._timeout)} after it should have"
                     )
-            self._has_seen(gates, late=False)  # lets the counter drain its buffers
+            self._has_seen(tally, gates, late=False)  # lets the counter drain its buffers
             job.sleep(_POLL)
 
-    def _wait_for_gates(self, gates: int, job: Job) -> None:
+    def _wait_for_gates(self, tally: Tally, gates: int, job: Job) -> None:
         deadline = time.monotonic() + self._timeout
-        while not self._has_seen(gates, late=time.monotonic() > deadline):
+        while not self._has_seen(tally, gates, late=time.monotonic() > deadline):
             job.sleep(_POLL)
+        if tally.linger:
+            job.sleep(tally.linger)
+            self._has_seen(tally, gates, late=True)
 
-    def _has_seen(self, gates: int, *, late: bool) -> bool:
+    def _has_seen(self, tally: Tally, gates: int, *, late: bool) -> bool:
         """Whether the counter has seen all `gates`. More is a fault, and so is fewer when late."""
         with self._playing("counter"):
-            seen = self._counter.gates_seen()
+            seen = self.counter.gates_seen()
             if seen > gates or (late and seen < gates):
-                cause = "for ringing on" if seen > gates else "the cable and the level of"
-                raise InstrumentError(
-                    f"it saw {seen} gates where {gates} were played, so the batch is "
-                    f"discarded; check {cause} the gate line"
-                )
+                raise InstrumentError(tally.miscount(seen, gates))
         return seen == gates

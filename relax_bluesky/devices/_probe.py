@@ -5,17 +5,19 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from ophyd import Component, Device
 from ophyd.status import StatusBase
 
 from ..errors import InputError
-from ..physics import Batch, Shot
-from ..quantities import parse_positive
+from ..physics import Shot, errors_of
+from ..quantities import parse_positive, parse_whole
+from ._camera import Camera
 from ._detector import Detector
+from ._frames import Exposed
+from ._photodiode import Photodiode
 from ._program import Program
 from ._sequencer import Sequencer
-from ._signals import Measured, number_key
+from ._signals import Measured, drop_signals, number_key
 from ._timing import TimingChanges
 
 # The field of a Probe that replaces each signal of a transition.
@@ -49,6 +51,9 @@ class Prober(Detector):
 
     If a plan stages it and moves a transition's signal, but does not set it, it pulses that
     transition. It plays through `sequencer`, has the configuration of `rig`, and ophyd's `name`.
+
+    With a photodiode or a camera, `counts` and `reference` are floats, and each has the standard
+    deviation `errors`. A camera gives the photoelectrons of its whole field.
     """
 
     transition = Component(Measured, data_key=number_key(whole=True))
@@ -56,6 +61,7 @@ class Prober(Detector):
     duration = Component(Measured, data_key=number_key("s", 9))
     counts = Component(Measured, data_key=number_key(whole=True))
     reference = Component(Measured, data_key=number_key(whole=True))
+    errors = Component(Measured, data_key=number_key(precision=5))
     readouts = Component(Measured, data_key=number_key(whole=True))
     brightness = Component(Measured, data_key=number_key(precision=5))
     signal = Component(Measured, data_key=number_key(precision=5), kind="hinted")
@@ -64,6 +70,12 @@ class Prober(Detector):
 
     def __init__(self, sequencer: Sequencer, rig: Device, *, name: str) -> None:
         super().__init__(name=name)
+        if isinstance(counter := sequencer.counter, Photodiode | Camera):
+            unit = counter.unit if isinstance(counter, Photodiode) else ""
+            for key in ("counts", "reference", "errors", "brightness", "signal"):
+                getattr(self, key).data_key |= number_key(unit, 5)
+        else:
+            drop_signals(self, ["errors"])
         self.join_rig(sequencer)
         self.read_configuration = rig.read_configuration
         self.describe_configuration = rig.describe_configuration
@@ -106,7 +118,8 @@ class Prober(Detector):
             if duration == 0 and state in self._rig_sequencer.transitions:
                 state = 0
         pulsed = Shot(state, 0, 0.0) if probe.first else Shot(0, state, 0.0)
-        batch = Batch([pulsed, Shot(0, 0, 0.0)], probe.repetitions)
+        readouts = parse_whole(probe.repetitions, "repetitions")
+        batch = self._rig_sequencer.counter._rig_batch([pulsed, Shot(0, 0, 0.0)], readouts)
         timing = None if probe.timing is None else self._rig_sequencer.timing.changed(probe.timing)
         return self._rig_sequencer.compile(batch, changes, timing)
 
@@ -127,17 +140,22 @@ class Prober(Detector):
         state = batch.shots[0].prepare or batch.shots[0].read
         frequencies = [frequency for frequency, _ in program.tones.values()]
 
-        def results(counts: NDArray[np.int64]) -> dict[str, Any]:
-            signal, brightness = counts / batch.repetitions
+        readouts = int(batch.readouts[0])
+
+        def results(sums: Any) -> dict[str, Any]:
+            sums = sums.light if isinstance(sums, Exposed) else sums
+            counts, errors = np.asarray(sums), errors_of(sums)
+            signal, brightness = counts / readouts
             if not frequencies:  # no pulse, so the two shots are alike
-                signal = brightness = counts.mean() / batch.repetitions
+                signal = brightness = counts.mean() / readouts
             return {
                 "transition": int(probe.transition),
                 "frequency": frequencies[0] if frequencies else 0.0,
                 "duration": program.sequence.pi_times.get(state, 0.0),
-                "counts": int(counts[0]),
-                "reference": int(counts[1]),
-                "readouts": batch.repetitions,
+                "counts": counts[0].item(),
+                "reference": counts[1].item(),
+                "errors": None if errors is None else float(errors[0]),
+                "readouts": readouts,
                 "brightness": float(brightness),
                 "signal": float(signal),
             }

@@ -2,15 +2,15 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
 from ophyd.status import StatusBase
 
 from ..physics import Batch
 from ._config import RigConfig
-from ._sequence import Sequence, Steps
+from ._sequence import PulserLimits, Sequence, Steps
+from ._tally import Tally
+from ._timing import RigTiming
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,20 @@ class Sequencing(Protocol):
     """The part of `Sequencer` that a counter may use. The sequencer in turn drives the counter."""
 
     config: RigConfig
+    limits: PulserLimits
+    timing: RigTiming
     staged: set[object]
 
-    def compile(self, batch: Batch) -> Program: ...
+    def compile(self, batch: Batch, *, lit: bool = True) -> Program: ...
+    def load(self, program: Program) -> StatusBase: ...
     def connect(self) -> None: ...
     def unstage(self, device: object) -> None: ...
     def stop(self, *, success: bool) -> None: ...
     def play(
-        self, program: Program, keep: Callable[[NDArray[np.int64]], None], *, brief: bool
+        self,
+        program: Program,
+        keep: Callable[[Any], None],
+        *,
+        brief: bool,
+        tally: Callable[[Sequence], Tally] | None = None,
     ) -> StatusBase: ...

@@ -13,20 +13,23 @@ from ophyd.status import StatusBase
 from ..documents import describe_batch, encode_batch
 from ..errors import InputError
 from ..physics import TRANSITIONS, Batch, Shot
+from ._camera import Camera
 from ._clock import Clock
 from ._config import RigConfig, key_prefix
 from ._detector import Detector
+from ._frames import Exposed
 from ._instruments import Counter, Pulser, Source
+from ._photodiode import Photodiode
 from ._player import Player
 from ._probe import Prober
 from ._sequence import Sequence, Timing, most_shots
 from ._sequencer import Sequencer
-from ._signals import Measured
+from ._signals import Measured, drop_signals
 from ._timing import RigTiming
 from ._transition import Transition, link_source
 from .sim._bench import Bench
 
-_PLAIN_BATCH = Batch([Shot(0, 0, 0.0)], 10_000)  # played when no batch is set
+_PLAIN, _PLAIN_READOUTS = Shot(0, 0, 0.0), 10_000  # played when no batch is set
 # The signals of two data keys, whose own names are those of Bluesky methods.
 _RENAMED = {"prepare": "prepared_state", "read": "read_state"}
 
@@ -46,6 +49,9 @@ class Rig(Detector):
     `transitions` maps 1 and -1, also `plus` and `minus`, to devices with the signals
     `frequency`, `power` and `pi_time`. `timing` holds the times of a shot, and `probe` plays
     single points for calibration.
+
+    `detector` says what the counter is: "counter", "photodiode" or "camera". A photodiode's counts
+    are floats, and have `errors`. A camera gives `frames` in place of counts.
     """
 
     repetitions = Component(Measured)
@@ -54,6 +60,7 @@ class Rig(Detector):
     delay = Component(Measured)
     repeats = Component(Measured)
     counts = Component(Measured)
+    errors = Component(Measured)
 
     _rig_sequencer: Sequencer
 
@@ -78,7 +85,10 @@ class Rig(Detector):
         self._make_positioners = positioners
         self._batch: Batch | None = None
         self._batches_vary = False  # whether one was set since the last staging or unstaging
-        for key, data_key in describe_batch("rig").items():
+        self._exposed: Exposed | None = None
+        self.detector, data_keys = _detector_and_keys(counter)
+        drop_signals(self, [key for key in ("counts", "errors") if key not in data_keys])
+        for key, data_key in data_keys.items():
             signal = getattr(self, _RENAMED.get(key, key))
             signal.name, signal.data_key = key_prefix(name) + key, data_key
 
@@ -106,7 +116,8 @@ class Rig(Detector):
         self._configured += self.instruments.values()
 
     def _check_timing(self, timing: Timing) -> None:
-        if self._batches_vary and self._rig_sequencer.staged:
+        # A map is not corrected for the timing, and changes it to measure the spin's memory.
+        if self._batches_vary and self._rig_sequencer.staged and self.detector != "camera":
             raise InputError(
                 "the timing cannot change during a measurement, whose estimate is corrected "
                 "for one timing; change it between runs"
@@ -117,6 +128,23 @@ class Rig(Detector):
     def positioners(self) -> dict[str, Any]:
         """The rig file's positioners by their keys in it, made when first asked for."""
         return self._make_positioners()
+
+    @property
+    def frame_shape(self) -> tuple[int, int] | None:
+        """The rows and columns of the camera's frames, or None. This connects to the camera."""
+        if not isinstance(self.counter, Camera):
+            return None
+        self._rig_sequencer.reach("counter")
+        return self.counter.frame_shape
+
+    @property
+    def frames(self) -> NDArray[np.float32] | None:
+        """The last batch's photoelectrons as [shot, row, column], summed over its repetitions.
+
+        A pixel is NaN if it saturated in any frame, or is so hot that its noise is not the
+        light's. It is None if there is no camera, or if no trigger has run to its end.
+        """
+        return None if self._exposed is None else self._exposed.frames
 
     def record(self) -> dict[str, Any]:
         """The rig file as JSON holds it, with the timing and the tuning as they are now."""
@@ -138,8 +166,14 @@ class Rig(Detector):
                 self.positioners[key].put_back(position)
 
     def agent_settings(self) -> dict[str, Any]:
-        """The arguments of `Agent` that the rig dictates."""
+        """The arguments of `Agent` that the rig dictates, or of `MapAgent` if it has a camera.
+
+        What the rig file does not say of a camera is measured first, with the laser on.
+        """
         sequence = self.compile(Batch([Shot(0, 0, 0.0)], 1))
+        if isinstance(self.counter, Camera):
+            shared = {"shot_overhead": sequence.shot_overhead, "microwaves": self.config.microwaves}
+            return shared | self.counter._rig_settings()
         return {
             "shot_overhead": sequence.shot_overhead,
             "dead_time": sequence.dead_time,
@@ -171,9 +205,13 @@ class Rig(Detector):
         """
         if self._batch is None and not (self._rig_sequencer.staged or _in_a_plan()):
             raise InputError("set the rig to a Batch before triggering it")
-        program = self._rig_sequencer.compile(self._batch or _PLAIN_BATCH)
+        self._exposed = None
+        batch = self._batch or self.counter._rig_batch([_PLAIN], _PLAIN_READOUTS)
+        program = self._rig_sequencer.compile(batch)
 
-        def results(counts: NDArray[np.int64]) -> dict[str, Any]:
+        def results(counts: Any) -> dict[str, Any]:
+            if isinstance(counts, Exposed):
+                self._exposed, counts = counts, [0] * len(batch.shots)
             data = encode_batch(program.sequence.batch, counts)
             return {_RENAMED.get(key, key): value for key, value in data.items()}
 
@@ -185,7 +223,7 @@ class Rig(Detector):
         if not self._batches_vary:  # Tiled on SQLite takes no array of open length
             for data_key in data_keys.values():
                 if data_key["dtype"] == "array":
-                    data_key["shape"] = [len((self._batch or _PLAIN_BATCH).shots)]
+                    data_key["shape"] = [len(self._batch.shots) if self._batch else 1]
         return data_keys
 
     def read_configuration(self) -> dict[str, Any]:
@@ -219,6 +257,20 @@ class Rig(Detector):
 
     def __repr__(self) -> str:
         return f"<Rig {self.config.name!r}>"
+
+
+def _detector_and_keys(counter: Counter) -> tuple[str, dict[str, Any]]:
+    """What kind of detector `counter` is, and the data keys of a batch that it reads."""
+    if isinstance(counter, Photodiode):
+        data_keys = describe_batch("rig", errors=True)
+        for key in ("counts", "errors"):
+            data_keys[key]["units"] = counter.unit
+        return "photodiode", data_keys
+    data_keys = describe_batch("rig")
+    if isinstance(counter, Camera):
+        del data_keys["counts"]
+        return "camera", data_keys
+    return "counter", data_keys
 
 
 def _in_a_plan() -> bool:

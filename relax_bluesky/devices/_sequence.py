@@ -10,6 +10,12 @@ which polarises the spin for the very first shot, and no lag can push a readout 
 
 The exception is a shot with two pulses on one transition: its repeats have different gaps, whose
 mean is the one above.
+
+For a camera, one gate is one frame. It holds all the repeats of one shot, and more of that shot
+are played around it. It opens and closes in the dark, just after a laser pulse::
+
+    lead-in | lead-in | shot | shot | shot | shot | readout | readout | readout | next lead-in
+                      |          gate             |
 """
 
 from collections.abc import Collection, Mapping
@@ -87,6 +93,13 @@ class PulserLimits:
     repetitions: int = 2**62
 
 
+class Framing(NamedTuple):
+    """A camera needs `readout` seconds after each exposure. `lead_in` shots come before each."""
+
+    readout: float
+    lead_in: int
+
+
 class Steps(NamedTuple):
     """One cycle for a pulser: the steps' `durations` in ns. Bit n of `levels` is channel n."""
 
@@ -140,13 +153,14 @@ def compile_batch(
     timing: Timing | None = None,
     pi_times: Mapping[int, float | str] | None = None,
     limits: PulserLimits | None = None,
+    framing: Framing | None = None,
 ) -> Sequence:
     """The sequence that plays `batch` with this `timing`, within a pulser's `limits`.
 
     `pi_times` has the keys 1 and -1; the default is 80 ns. The order of the shots cancels the NV's
     memory, and the gaps between two pulses cancel its coherence. For that a short cycle is made
     longer and played fewer times, and every delay may grow by up to 0.7 us: play, and ingest, the
-    sequence's own `batch`.
+    sequence's own `batch`. With a camera's `framing`, each listed shot fills one frame, in order.
 
     >>> from relax_bluesky import Shot
     >>> sequence = compile_batch(Batch([Shot(1, 0, "10us"), Shot(0, 0, "10us")], 1000))
@@ -159,7 +173,7 @@ def compile_batch(
         raise InputError("a cycle's delays must add up to less than 1e6 s; they are in seconds")
     if (shots := sum(shot.repeats for shot in batch.shots)) > limits.steps // 4:
         raise InputError(f"a cycle of {shots} shots does not fit in {limits.steps} pulser steps")
-    factor = lengthening(batch, most_shots(limits))
+    factor = 1 if framing else lengthening(batch, most_shots(limits))
     batch = Batch(repeated(batch.shots, factor), batch.repetitions // factor)
 
     def rounded(seconds: float, grid: int = limits.shortest_step, at_least: int = least) -> int:
@@ -196,15 +210,19 @@ def compile_batch(
             delay += clock
         return delay
 
-    order = balanced_order(batch)
-    offsets = np.rint(_gap_offsets(batch, order) / clock).astype(np.int64) * clock
+    dark = deshelving + slot + gap + slot + guard
     asked = np.array([rounded(shot.delay, clock, 0) for shot in batch.shots])
+    if framing:
+        order, seen = _frame_order(batch, asked + dark + laser, framing, limits)
+    else:
+        order, seen = balanced_order(batch), slice(None)
+    offsets = np.zeros(len(order), dtype=np.int64)
+    offsets[seen] = np.rint(_gap_offsets(batch, order[seen]) / clock) * clock
     # No gap may become too short, so all the delays grow alike if they must.
     room = max(gap - rounded(_LEAST_GAP), 0)
     asked += max(0, -int((asked[order] + offsets).min()) - room)
     delays = np.array([playable(delay) for delay in asked.tolist()])
     waits = np.array([playable(wait) for wait in (delays[order] + offsets).tolist()])
-    dark = deshelving + slot + gap + slot + guard
     lengths = waits + dark + laser
     padding = -int(lengths.sum()) % limits.cycle_multiple  # lengthens the polarising at the cut
     period = int(lengths.sum()) + padding
@@ -224,6 +242,11 @@ def compile_batch(
         begin = np.sort(np.concatenate([ends - length, starts]))
         pulses[line] = _rows(begin, begin + length)
     pulses["gate"] = _rows(light, light + gate)
+    if framing:
+        last_before, last_within = np.flatnonzero(np.diff(seen)).reshape(-1, 2).T
+        darkness = light + laser + sync
+        pulses["gate"] = _rows(darkness[last_before], darkness[last_within])
+        order = order[last_within]
     pulses["sync"] = np.array([[0, sync]])
     pulse = sum(pi.values()) / max(len(pi), 1)
     played = [replace(s, delay=t / 1e9) for s, t in zip(batch.shots, delays.tolist(), strict=True)]
@@ -238,6 +261,26 @@ def compile_batch(
         (deshelving + slot - pulse / 2) / 1e9,
         (gap + pulse) / 1e9,
     )
+
+
+def _frame_order(
+    batch: Batch, periods: NDArray[np.int64], framing: Framing, limits: PulserLimits
+) -> tuple[NDArray[np.int64], Any]:
+    """The shot at each place of a camera's cycle, and whether that place is exposed."""
+    readout = -(-round(framing.readout * 1e9) // periods)
+    parts = np.column_stack(
+        [np.full(len(periods), framing.lead_in), [shot.repeats for shot in batch.shots], readout]
+    )
+    edges = [2 + 2 * bool(shot.prepare) + 2 * bool(shot.read) for shot in batch.shots]
+    if (steps := int(parts.sum(axis=1) @ edges)) > limits.steps:
+        raise InputError(
+            f"a cycle of {len(parts)} frames needs about {steps} steps, but the pulser holds "
+            f"{limits.steps}: it has {parts[:, 1].sum()} exposed shots, and {readout.sum()} during "
+            "the camera's readout; lengthen timing.laser, or shorten counter.readout_time with "
+            "a smaller region"
+        )
+    order = np.repeat(np.arange(len(parts)), parts.sum(axis=1))
+    return order, np.repeat(np.tile([False, True, False], len(parts)), parts.ravel())
 
 
 def check_steps(steps: Steps, limits: PulserLimits) -> None:

@@ -1,10 +1,9 @@
 """What the rig, its probe and its counter share: compiling, playing, staging and stopping."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from ophyd.status import StatusBase
 
 from ..errors import InputError, InstrumentError
@@ -13,7 +12,8 @@ from ._clock import Clock
 from ._config import RigConfig
 from ._player import Player
 from ._program import Program
-from ._sequence import Timing, check_steps, compile_batch
+from ._sequence import Sequence, Timing, check_steps, compile_batch
+from ._tally import Tally
 from ._timing import RigTiming
 from ._transition import Transition
 from ._worker import Job, Worker
@@ -34,6 +34,7 @@ class Sequencer:
         clock: Clock,
     ) -> None:
         self.config, self.timing, self.transitions = config, timing, transitions
+        self.counter, self.limits = player.counter, player.pulser.limits
         self.staged: set[object] = set()
         """The devices that are staged. While there is one, sources stay on between batches."""
         self.after_staging: list[Callable[[], None]] = []
@@ -43,9 +44,17 @@ class Sequencer:
         self._last_compiled: tuple[Any, Program] | None = None
 
     def compile(
-        self, batch: Batch, changes: Mapping[str, Any] | None = None, timing: Timing | None = None
+        self,
+        batch: Batch,
+        changes: Mapping[str, Any] | None = None,
+        timing: Timing | None = None,
+        *,
+        lit: bool = True,
     ) -> Program:
-        """Compile `batch`, with `changes` to the transitions it drives, or another `timing`."""
+        """Compile `batch`, with `changes` to the transitions it drives, or another `timing`.
+
+        Unless `lit`, the laser stays off.
+        """
         if not isinstance(batch, Batch):
             raise InputError(f"a rig is set to a Batch, not to {batch!r}")
         driven = _driven(batch)
@@ -60,10 +69,14 @@ class Sequencer:
                 tones[transition.source_key] = (tuning["frequency"], tuning["power"])
             pi_times[state] = tuning["pi_time"]
         timing = timing or self.timing.get()
-        inputs = (batch, timing, pi_times, tones)
+        inputs = (batch, timing, pi_times, tones, lit)
         if self._last_compiled is None or self._last_compiled[0] != inputs:
             pulser = self._player.pulser
-            sequence = compile_batch(batch, timing, pi_times, pulser.limits)
+            framing = self.counter._rig_framing
+            sequence = compile_batch(batch, timing, pi_times, pulser.limits, framing)
+            if not lit:
+                dark = sequence.pulses["laser"][:0]
+                sequence = replace(sequence, pulses={**sequence.pulses, "laser": dark})
             steps = sequence.steps(pulser.options.channels, pulser.options.active_low)
             check_steps(steps, pulser.limits)
             pulser.check(steps)
@@ -82,12 +95,20 @@ class Sequencer:
         return self._worker.start(lambda job: self._player.load(program), limit)
 
     def play(
-        self, program: Program, keep: Callable[[NDArray[np.int64]], None], *, brief: bool
+        self,
+        program: Program,
+        keep: Callable[[Any], None],
+        *,
+        brief: bool,
+        tally: Callable[[Sequence], Tally] | None = None,
     ) -> StatusBase:
-        """Play `program`, and call `keep` with a count for each shot if it runs to its end.
+        """Play `program`, and call `keep` with what it gave if it runs to its end.
 
+        That is the result of the counter's own tally, unless `tally` makes another.
         On the simulator, a `brief` program costs `probe_overhead` in place of `overhead`.
         """
+        if tally is None:
+            self.counter._rig_prepare(program.sequence.batch)
         self._use_transitions(program)
         overhead = 0.0
         if simulator := self.config.simulator:
@@ -95,7 +116,7 @@ class Sequencer:
 
         def work(job: Job) -> None:
             job.sleep(self._clock.advance(overhead))
-            counts = self._player.play(program, job)
+            counts = self._player.play(program, job, tally or self.counter._rig_tally)
             if not self.staged:
                 self._player.off()
             job.check()
@@ -110,7 +131,13 @@ class Sequencer:
     def connect(self, *keys: str) -> None:
         """Switch off, and connect to the instruments with these `keys`, or to all."""
         self.stop(success=True)
+        if not self.staged:
+            self.counter._rig_forget()
         self._player.connect(*keys)
+
+    def reach(self, key: str) -> None:
+        """Connect to the instrument with this `key` if that is needed, and disturb nothing."""
+        self._player.connect(key)
 
     def unstage(self, device: object) -> None:
         """Switch off, since a plan has finished with `device`."""

@@ -1,5 +1,6 @@
 """The kinds of ophyd signal that a rig is made of. All are kept in memory."""
 
+from collections import namedtuple
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,14 @@ def number_key(unit: str = "", precision: int = 0, *, whole: bool = False) -> di
     if whole:
         data_key |= {"dtype": "integer", "dtype_numpy": "<i8"}
     return {**data_key, "units": unit, "precision": precision}
+
+
+def drop_signals(device: Any, keys: list[str]) -> None:
+    """Make ophyd forget some signals of a device, or of a class of devices."""
+    device._sig_attrs = {key: each for key, each in device._sig_attrs.items() if key not in keys}
+    device.component_names = tuple(device._sig_attrs)
+    public = [key for key in device.component_names if not key.startswith("_")]
+    device._device_tuple = namedtuple("Values", public)  # type: ignore[misc]
 
 
 class Setting(Signal):
