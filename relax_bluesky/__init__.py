@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .agent import Agent
     from .errors import InputError, InstrumentError, StoreError
     from .inference import Estimate
+    from .maps import MapAgent
     from .physics import Batch, Shot
     from .store import open_store
 
@@ -21,6 +22,7 @@ __all__ = [
     "Estimate",
     "InputError",
     "InstrumentError",
+    "MapAgent",
     "Shot",
     "StoreError",
     "open_store",
@@ -32,6 +34,7 @@ _HOMES = {
     "Estimate": "inference",
     "InputError": "errors",
     "InstrumentError": "errors",
+    "MapAgent": "maps",
     "Shot": "physics",
     "StoreError": "errors",
     "open_store": "store",

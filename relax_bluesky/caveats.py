@@ -61,6 +61,9 @@ CODES = {
     "charge-recovery": Code(),
     "rising": Code(),
     "unread": Code(),
+    "image-shift": Code(),
+    "saturated": Code(),
+    "drift": Code(),
     "other": Code(),
 }
 

@@ -8,8 +8,10 @@ from ._estimator import Estimator
 from ._models import MODELS, PARAMETERS, Model, SingleRate, TwoRate, with_errors
 from ._posterior import Posterior
 from ._ratio import Measurement, measurements, reciprocal
+from ._warnings import ALL_OPTICAL
 
 __all__ = [
+    "ALL_OPTICAL",
     "MODELS",
     "PARAMETERS",
     "Contrast",

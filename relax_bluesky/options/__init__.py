@@ -22,6 +22,7 @@ from ._declared import (
     TrackOptions,
     UpkeepOptions,
 )
+from ._maps import MapOptions
 from ._option import Option, Options, every_option
 from ._signature import spelled_out
 from ._studies import STUDY_OPTIONS
@@ -38,6 +39,7 @@ __all__ = [
     "FocusOptions",
     "LimitOptions",
     "LineOptions",
+    "MapOptions",
     "OdmrOptions",
     "Option",
     "Options",

@@ -1,0 +1,114 @@
+"""The results: a map, and the T1 of a region."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..caveats import Caveat, encode_warnings
+from ..quantities import format_measured, format_time
+from ._tile import Floats
+
+#: What each number in `MapEstimate.flags` means. Stored maps hold the numbers: only append.
+FLAGS = ("good", "undetermined", "dark", "saturated", "no-contrast", "misfit", "memory")
+GOOD, UNDETERMINED, DARK, SATURATED, NO_CONTRAST, MISFIT, MEMORY = range(len(FLAGS))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MapEstimate:
+    """T1 in each pixel, in seconds. Read `warnings` before quoting it.
+
+    `t1` and its standard deviation `sigma_t1` are NaN wherever `flags` is not 0, and so is the
+    `contrast`, the decay's share of the light. ``FLAGS[n]`` names flag n. `brightness` is in
+    photoelectrons per shot, or in a stack's own unit. `stretch` and `sigma_stretch` are None
+    unless they were fitted.
+    """
+
+    t1: Floats
+    sigma_t1: Floats
+    flags: NDArray[np.uint8]
+    contrast: Floats
+    brightness: Floats
+    stretch: Floats | None = None
+    sigma_stretch: Floats | None = None
+    warnings: tuple[Caveat, ...] = ()
+
+    @property
+    def pixels(self) -> dict[str, int]:
+        """How many pixels have each flag."""
+        return {name: int(np.count_nonzero(self.flags == n)) for n, name in enumerate(FLAGS)}
+
+    def as_dict(self) -> dict[str, Any]:
+        """A summary without the arrays, as JSON would hold it. Its numbers are of good pixels."""
+        summary = {"model": "single-rate", "shape": list(self.t1.shape), "pixels": self.pixels}
+        good = self.flags == GOOD
+        numbers: dict[str, Any] = dict.fromkeys(("t1_median", "t1_range", "error_median"))
+        if good.any():
+            t1 = self.t1[good]
+            low, median, high = np.quantile(t1, (0.05, 0.5, 0.95)).tolist()
+            error = float(np.median(self.sigma_t1[good] / t1))
+            numbers = {"t1_median": median, "t1_range": [low, high], "error_median": error}
+            if self.stretch is not None:
+                numbers["stretch_median"] = float(np.median(self.stretch[good]))
+        return summary | numbers | encode_warnings(self.warnings)
+
+    def __str__(self) -> str:
+        return summary_text(self.as_dict())
+
+    __repr__ = __str__
+
+
+def summary_text(summary: dict[str, Any]) -> str:
+    """What `MapEstimate.as_dict` gave, as a few lines."""
+    counts = ", ".join(f"{count} {name}" for name, count in summary["pixels"].items() if count)
+    lines = ["pixels      = {} x {}: {}".format(*summary["shape"], counts)]
+    if summary["t1_median"] is not None:
+        low, high = map(format_time, summary["t1_range"])
+        median = format_time(summary["t1_median"])
+        lines.append(f"t1          = {median} in the median pixel; 90 % from {low} to {high}")
+        lines.append(f"error       = {100 * summary['error_median']:.2g} % in the median pixel")
+    if "stretch_median" in summary:
+        lines.append(f"stretch     = {summary['stretch_median']:.2f} in the median pixel")
+    return "\n".join([*lines, *(f"warning: {text}" for text in summary["warnings"])])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Region:
+    """The fit to the summed data of some `pixels`. Read `warnings` before quoting it.
+
+    `t1` and its error `sigma_t1` are in seconds, and NaN if they are not determined. `stretch`
+    and `sigma_stretch` are None unless they were fitted. `values` and their `errors` are the
+    decay at the `delays`, from 1 at zero delay to 0.
+    """
+
+    t1: float
+    sigma_t1: float
+    pixels: int
+    delays: Floats = field(default_factory=lambda: np.zeros(0))
+    values: Floats = field(default_factory=lambda: np.zeros(0))
+    errors: Floats = field(default_factory=lambda: np.zeros(0))
+    stretch: float | None = None
+    sigma_stretch: float | None = None
+    warnings: tuple[Caveat, ...] = ()
+
+    def curve(self, delays: ArrayLike) -> Floats:
+        """The fitted decay at these `delays`."""
+        return np.exp(-((np.asarray(delays) / self.t1) ** (self.stretch or 1.0)))
+
+    def as_dict(self) -> dict[str, Any]:
+        """The fit without its data, as JSON would hold it."""
+        names = ["t1", "sigma_t1", "pixels"]
+        names += [] if self.stretch is None else ["stretch", "sigma_stretch"]
+        return {name: getattr(self, name) for name in names} | encode_warnings(self.warnings)
+
+    def __str__(self) -> str:
+        t1 = format_measured(self.t1, self.sigma_t1, "time") if self.t1 > 0 else "not determined"
+        lines = [f"region t1   = {t1}, from {self.pixels} pixel{'s' * (self.pixels != 1)}"]
+        if self.stretch and self.sigma_stretch and self.t1 > 0:
+            lines.append(
+                f"stretch     = {format_measured(self.stretch, self.sigma_stretch, 'number')}"
+            )
+        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+
+    __repr__ = __str__

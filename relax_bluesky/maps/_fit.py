@@ -1,0 +1,196 @@
+"""Weighted least squares of a decay in many pixels at once.
+
+In each trace, value = amplitude * exp(-(delay / T1) ** stretch) + offset. The amplitudes and
+offsets enter linearly, and are projected out. A grid of T1, as one matrix product, finds the
+best fit roughly, and Gauss-Newton steps finish it. All vectors are divided by their noise.
+"""
+
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ._tile import Floats, Layout, Tile, Trace
+
+_GRID_STEP = 0.3  # in log T1
+_STRETCHES = (0.45, 0.7, 1.0, 1.5)
+_STRETCH_LIMITS = (0.15, 4.0)
+#: exp(-30) is nothing, and its square is still a normal float32. Subnormal ones are slow.
+_DECAYED = 30.0
+_TINY = 1e-30
+
+
+def dot(one: Floats, other: Floats) -> Floats:
+    """The scalar product over the rows, for each pixel."""
+    return np.einsum("rp,rp->p", one, other)
+
+
+def without(vector: Floats, unit: Floats) -> Floats:
+    """A `vector` less its part along a `unit` vector."""
+    return vector - unit * dot(unit, vector)
+
+
+def normalised(vector: Floats) -> Floats:
+    return vector / np.sqrt(dot(vector, vector) + _TINY)
+
+
+class Grid(NamedTuple):
+    """The `decays` [row, point] at each of the `stretches`, and within that at each `log_t1`."""
+
+    log_t1: Floats
+    stretches: Floats
+    decays: Floats
+
+
+@lru_cache(maxsize=8)
+def grid_for(layout: Layout, stretch: bool) -> Grid:
+    """From a T1 that is over before the second delay, to one that has hardly begun at the last."""
+    delays = np.unique(layout.delays)
+    shortest, longest = (delays[1] - delays[0]) / 8, 30 * delays[-1]
+    log_t1 = np.arange(np.log(shortest), np.log(longest), _GRID_STEP)
+    stretches = np.array(_STRETCHES if stretch else [1.0])
+    ratios = layout.delays[:, None, None] / np.exp(log_t1)
+    exponents = (ratios ** stretches[:, None]).reshape(len(layout.delays), -1)
+    decays = np.empty_like(exponents)
+    for rows, has_offset in layout.traces:
+        decay = np.exp(-np.minimum(exponents[rows] - exponents[rows][0], _DECAYED))
+        decays[rows] = normalised(decay - has_offset * decay.mean(axis=0))
+    return Grid(log_t1, stretches, decays)
+
+
+class PixelFit:
+    """The best decay in each pixel of a `tile`, which must have no NaN.
+
+    `parameters` are log T1 and, with `stretch`, the stretch exponent's log: [parameter, pixel].
+    `gain` is how much the decay lowers chi-square, and so the signal-to-noise ratio squared.
+    """
+
+    def __init__(self, layout: Layout, tile: Tile, stretch: bool) -> None:
+        self.layout, self.stretch = layout, stretch
+        self.grid = grid_for(layout, stretch)
+        #: One over the noise of each value.
+        self.scale = 1 / np.sqrt(tile.variances)
+        self._delays = layout.delays.astype(self.scale.dtype)[:, None]
+        self._data = np.empty_like(self.scale)
+        self._flat: dict[int, Floats] = {}
+        for rows, has_offset in layout.traces:
+            values, scale = tile.values[rows], self.scale[rows]
+            if has_offset:
+                self._flat[rows.start] = normalised(scale)
+                values = values - values[0]  # which keeps the digits of a small decay
+            self._data[rows] = self._less_offset(rows, values * scale)
+
+        #: The gain at each point of the grid, [pixel, point].
+        self.gains = self._gains_of(layout.traces[0])
+        for trace in layout.traces[1:]:
+            self.gains += self._gains_of(trace)
+        self.parameters = self._best_on_grid()
+        for _ in range(7 if stretch else 2):
+            self._step()
+
+    def _less_offset(self, rows: slice, vector: Floats) -> Floats:
+        flat = self._flat.get(rows.start)
+        return vector if flat is None else without(vector, flat)
+
+    def _gains_of(self, trace: Trace) -> Floats:
+        scale = self.scale[trace.rows]
+        decays = self.grid.decays[trace.rows].astype(scale.dtype)
+        overlap = (self._data[trace.rows] * scale).T @ decays
+        length = (scale**2).T @ decays**2
+        if trace.has_offset:
+            along = (self._flat[trace.rows.start] * scale).T @ decays
+            length -= np.square(along, out=along)
+        np.square(overlap, out=overlap)
+        return np.divide(overlap, np.maximum(length, _TINY, out=length), out=overlap)
+
+    def _best_on_grid(self) -> Floats:
+        """The top of a parabola through the best point and its neighbours in T1."""
+        size, pixels = len(self.grid.log_t1), np.arange(len(self.gains))
+        which, place = np.divmod(self.gains.argmax(axis=1), size)
+        place = place.clip(1, size - 2)
+        below, at, above = (self.gains[pixels, which * size + place + k] for k in (-1, 0, 1))
+        shift = (above - below) / np.maximum(2 * (2 * at - above - below), 1e-6)
+        found = [self.grid.log_t1[place] + _GRID_STEP * shift.clip(-1, 1)]
+        if self.stretch:
+            found.append(np.log(self.grid.stretches[which]))
+        return np.array(found, dtype=self.scale.dtype)
+
+    def _step(self) -> None:
+        """Fit the amplitudes at the present parameters, and take one Gauss-Newton step."""
+        exponents = self._delays * np.exp(-self.parameters[0])
+        if self.stretch:
+            exponents **= np.exp(self.parameters[1])
+        self._exponents = exponents
+        self._decays, self._units = np.empty_like(exponents), np.empty_like(exponents)
+        self.amplitudes, self.residuals = [], np.empty_like(exponents)
+        self.gain = np.zeros_like(exponents[0])
+        for rows, _ in self.layout.traces:
+            decay = np.exp(np.maximum(exponents[rows][0] - exponents[rows], -_DECAYED))
+            decay *= self.scale[rows]
+            shape = self._less_offset(rows, decay)
+            length = np.sqrt(dot(shape, shape) + _TINY)
+            unit = np.divide(shape, length, out=self._units[rows])
+            height = dot(unit, self._data[rows])
+            np.subtract(self._data[rows], unit * height, out=self.residuals[rows])
+            self.gain += height**2
+            self.amplitudes.append(height / length)
+            np.multiply(decay, self.amplitudes[-1], out=self._decays[rows])
+
+        slopes = [self._slope(exponents)]
+        if self.stretch:
+            slopes = [slopes[0] * np.exp(self.parameters[1]), self.stretch_slope()]
+        self._slopes = slopes
+        if self.stretch:  # each parameter moves with the part of its slope that the other lacks
+            slopes = [without(slopes[k], normalised(slopes[1 - k])) for k in (0, 1)]
+        #: The Fisher information on each parameter, and how each value moves it.
+        self.information = np.array([dot(slope, slope) + _TINY for slope in slopes])
+        self.influences = [s / info for s, info in zip(slopes, self.information, strict=True)]
+        self.last_step = np.array([dot(each, self.residuals) for each in self.influences])
+        self.parameters += self.last_step.clip(-_GRID_STEP, _GRID_STEP)
+        if self.stretch:
+            self.parameters[1] = self.parameters[1].clip(*np.log(_STRETCH_LIMITS))
+
+    def _slope(self, factor: Floats) -> Floats:
+        """The fitted decay times a `factor`, less what amplitudes and offsets can take up."""
+        slope = self._decays * factor
+        for rows, _ in self.layout.traces:
+            slope[rows] = without(self._less_offset(rows, slope[rows]), self._units[rows])
+        return slope
+
+    def stretch_slope(self) -> Floats:
+        """How the fit changes with the log of the stretch exponent."""
+        return self._slope(-self._exponents * np.log(self._exponents + _TINY))
+
+    def directions(self) -> list[Floats]:
+        """Orthonormal vectors along which the fit has taken up the data."""
+        found = []
+        for rows, has_offset in self.layout.traces:
+            for unit in [self._units[rows], *([self._flat[rows.start]] if has_offset else [])]:
+                found.append(np.zeros_like(self.scale))
+                found[-1][rows] = unit
+        found.append(normalised(self._slopes[0]))
+        if self.stretch:
+            found.append(normalised(without(self._slopes[1], found[-1])))
+        return found
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of `chi_square`."""
+        return self.layout.spare - len(self.parameters)
+
+    @cached_property
+    def chi_square(self) -> Floats:
+        return dot(self.residuals, self.residuals)
+
+    @cached_property
+    def has_signal(self) -> Floats:
+        """Whether there is a decay at all. Noise alone passes about once in a million pixels."""
+        return self.gain > 25 + 2.5 * (len(self.layout.traces) + len(self.parameters))
+
+    @cached_property
+    def is_bounded(self) -> Floats:
+        """Whether the fit has settled, and T1 of zero and of infinity are both 3 sigma away."""
+        ends = self.gains.reshape(len(self.gains), -1, len(self.grid.log_t1))[:, :, [0, -1]]
+        steps = self.last_step**2 * self.information
+        settled = ((steps < 1) | (abs(self.last_step) < 0.01)).all(axis=0)
+        return self.has_signal & settled & (self.gain > ends.max(axis=(1, 2)) + 9)
