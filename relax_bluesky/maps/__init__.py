@@ -1,7 +1,7 @@
 """T1 in each pixel of a camera: the agent that chooses the delays, and the fit of a stack."""
 
 from ._agent import MapAgent
-from ._estimate import FLAGS, MapEstimate, Region
+from ._estimate import FLAGS, MapEstimate, Region, summary_text
 from ._stack import Stack, StackFit
 
-__all__ = ["FLAGS", "MapAgent", "MapEstimate", "Region", "Stack", "StackFit"]
+__all__ = ["FLAGS", "MapAgent", "MapEstimate", "Region", "Stack", "StackFit", "summary_text"]
