@@ -17,6 +17,7 @@ VERSION = 1
 Line = Literal["laser", "gate", "sync", "plus", "minus"]
 _Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_]*$")]
 _Channel = Annotated[Whole, Field(lt=1024)]
+_TWINS = ("simulated", "simulated-photodiode", "simulated-camera")
 _MARKS = {
     codecs.BOM_UTF8: "utf-8",
     codecs.BOM_UTF16_LE: "utf-16-le",
@@ -154,7 +155,7 @@ class RigConfig(Table):
     def has_hardware(self) -> bool:
         """Whether any instrument is real. The counts are real only if there is no `simulator`."""
         tables = [self.pulser, self.counter, *self.sources.values()]
-        return any(table.driver != "simulated" for table in tables)
+        return any(table.driver not in _TWINS for table in tables)
 
 
 def text_encoding(raw: bytes) -> tuple[bytes, str]:

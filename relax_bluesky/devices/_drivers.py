@@ -23,6 +23,8 @@ DRIVERS: dict[type, dict[str, str]] = {
     },
     Counter: {
         "simulated": ".sim._twins.SimulatedCounter",
+        "simulated-photodiode": ".sim._photodiode.SimulatedPhotodiode",
+        "simulated-camera": ".sim._camera.SimulatedCamera",
         "nidaq": ".drivers._nidaq.NiDaq",
         "timetagger": ".drivers._timetagger.TimeTagger",
     },
@@ -62,7 +64,7 @@ def make_instrument(
     if bench is not None:
         twin_class = driver if simulated else find_class(DRIVERS[kind]["simulated"], key, None)
         twin = twin_class(options, name=name, timeout=config.timeout)
-        twin.bench, twin.key = bench, key.removeprefix("sources.")
+        twin.stand_on(bench, key.removeprefix("sources."))
         if simulated:
             return twin
         driver = mirrored(driver, twin)

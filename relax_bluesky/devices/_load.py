@@ -24,6 +24,21 @@ _SIMULATED_POSITIONERS = {
     "y": {"driver": "simulated", "unit": "m", "focus_range": 0.8e-6},
     "z": {"driver": "simulated", "unit": "m", "focus_range": 2.4e-6},
 }
+#: The tables in which each simulated rig differs from that with a photon counter.
+_DETECTORS: dict[str, dict[str, Any]] = {
+    "counter": {},
+    "photodiode": {
+        "name": "simulated-photodiode",
+        "counter": {"driver": "simulated-photodiode"},
+        "simulator": {"f0": 2000, "contrast": 0.02},
+    },
+    "camera": {
+        "name": "simulated-camera",
+        "timing": {"laser": 100e-6, "laser_lag": 500e-9},
+        "counter": {"driver": "simulated-camera", "readout_time": "5ms"},
+        "positioners": {"magnet": _SIMULATED_POSITIONERS["magnet"]},
+    },
+}
 
 
 def load_rig(path: str | os.PathLike[str], *, name: str = "rig", **simulator: Any) -> Rig:
@@ -47,12 +62,15 @@ def load_rig(path: str | os.PathLike[str], *, name: str = "rig", **simulator: An
         raise InputError(f"rig file {path}: {error}") from None
 
 
-def simulated_rig(*, microwaves: str = "both", name: str = "rig", **simulator: Any) -> Rig:
+def simulated_rig(
+    *, microwaves: str = "both", name: str = "rig", detector: str = "counter", **simulator: Any
+) -> Rig:
     """A calibrated rig on a simulated NV centre, by default with rates of 3/ms and 1/ms.
 
     `microwaves` is both, alternating (one source), plus, minus or none. `name` is as in
     `load_rig`. The other keywords, `simulator`, are the keys of a rig file's [simulator] table. A
     rate may also be a function of (field, time), and `background` one of the time in the dark.
+    `detector` is counter, or for an ensemble photodiode or camera.
 
     >>> rig = simulated_rig(gamma_plus="10/ms", drift="10%", seed=1)
     >>> rig.simulator.rates().gamma_plus
@@ -60,6 +78,8 @@ def simulated_rig(*, microwaves: str = "both", name: str = "rig", **simulator: A
     """
     _check_name(name)
     parse_choice(microwaves, ("both", "alternating", "plus", "minus", "none"), "microwaves")
+    parse_choice(detector, _DETECTORS, "detector")
+    changes = _DETECTORS[detector]
     frequencies = resonances(parse_quantity(simulator.get("field", 0.028), "field"))
     transitions = {
         line: {
@@ -85,7 +105,8 @@ def simulated_rig(*, microwaves: str = "both", name: str = "rig", **simulator: A
         },
         "transitions": transitions,
         "positioners": _SIMULATED_POSITIONERS,
-        "simulator": simulator,
+        **changes,
+        "simulator": {**changes.get("simulator", {}), **simulator},
     }
     try:
         return _build(validate(RigConfig, tables, typed=False), None, name)

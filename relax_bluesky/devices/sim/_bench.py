@@ -1,6 +1,7 @@
 """The simulated bench: the wiring between the instruments and the NV, and all that drifts."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,6 +22,16 @@ _SPOT = {"x": 150e-9, "y": 150e-9, "z": 450e-9}  # standard deviations of the co
 _MOMENTS = 8  # at which a batch samples whatever changes; a power of 2
 
 
+class Played(NamedTuple):
+    """So many `repetitions` of a `cycle`, with `tones`, and the `conditions` at its mid `time`."""
+
+    cycle: Stretches
+    repetitions: int
+    tones: list[Tone]
+    conditions: dict[str, float]
+    time: float
+
+
 class Bench:
     """`rig.simulator`. It sees only levels on wires and tones, as a real sample would.
 
@@ -38,6 +49,12 @@ class Bench:
         """What the pulser holds, or None while it plays or before it is connected."""
         self.detectors: list[Callable[[Array, int], None]] = []
         """Each is told the mean photons in each gate of a cycle, and the repetitions."""
+        self.cameras: list[Callable[[Played], None]] = []
+        """Each is told what was played, and follows the spins of its own pixels."""
+        self.cycle = Stretches(np.zeros(0, np.int64), np.zeros(0, np.int64))
+        """The last cycle that was played, as the sample felt it."""
+        self.t1_map: Array | None = None
+        """The true T1 in seconds at each pixel of the camera, if there is one."""
         self._channels = wiring.pulser.channels
         self._idle = wiring.pulser.idle_levels
         self._switches: dict[str, int] = {}  # for each source, the bits of its channels
@@ -89,8 +106,15 @@ class Bench:
 
     def play(self, steps: Steps, repetitions: int) -> float:
         """Play a cycle to the detectors. Returns the wall seconds that this should take."""
-        photons = self.mean_photons(steps, self.tones, repetitions)
-        wall = self.clock.advance(sum(steps.durations) * repetitions / 1e9)
+        self.cycle, tones = self._felt(steps, self.tones)
+        nanoseconds = int(self.cycle.nanoseconds.sum()) * repetitions
+        middle = self.clock.now() + nanoseconds / 2e9
+        for camera in self.cameras:
+            conditions = {name: at[0] for name, at in self._conditions(np.array([middle])).items()}
+            camera(Played(self.cycle, repetitions, tones, conditions, middle))
+        if self.detectors:
+            photons = self._nv(tones, nanoseconds).photons_per_gate(self.cycle)
+        wall = self.clock.advance(nanoseconds / 1e9)
         for detector in self.detectors:
             detector(photons, repetitions)
         return wall
@@ -101,11 +125,15 @@ class Bench:
         `steps` is the cycle, and `tones` is (Hz, dBm) for each source that is on. Whatever drifts
         is averaged over the time that `repetitions` cycles would take from now.
         """
+        cycle, felt = self._felt(steps, tones)
+        return self._nv(felt, int(cycle.nanoseconds.sum()) * repetitions).photons_per_gate(cycle)
+
+    def _felt(self, steps: Steps, tones: Mapping[str, Tone]) -> tuple[Stretches, list[Tone]]:
+        """The cycle at the sample, and the tones that its bits stand for."""
         durations = np.fromiter(steps.durations, np.int64, len(steps.durations))
         levels = np.fromiter(steps.levels, np.int64, len(steps.levels))
         sources = [source for source in self._switches if source in tones]
-        nv = self._nv([tones[source] for source in sources], int(durations.sum()) * repetitions)
-        return nv.photons_per_gate(self._at_the_sample(durations, levels, sources))
+        return self._at_the_sample(durations, levels, sources), [tones[key] for key in sources]
 
     def _nv(self, tones: list[Tone], nanoseconds: int) -> Centre:
         """The NV for a batch of this length. It is the last one, if nothing has changed."""

@@ -134,7 +134,7 @@ class Centre:
             if self._coherent.get(tone) == level:
                 driven, works = driven | tone, works * chance[..., None, None]
             else:
-                flips = self._levels.flip(level, chance * _rabi_formula(drive, seconds), flips)
+                flips = self._levels.flip(level, chance * rabi_formula(drive, seconds), flips)
 
         half = undriven.maps(seconds / 2, counting)
         maps = half @ flips @ half
@@ -183,7 +183,7 @@ def _deshelved(waits: Indices) -> Array:
     return (1 - np.exp(-waits / _SINGLET_LIFETIME) / 2) / at_reference
 
 
-def _rabi_formula(drive: Drive, seconds: Array) -> Array:
+def rabi_formula(drive: Drive, seconds: Array) -> Array:
     """The chance that a pulse flips the spin."""
     nutation = np.hypot(drive.rabi, drive.detuning)[:, None]
     return (drive.rabi[:, None] / nutation * np.sin(np.pi * nutation * seconds)) ** 2

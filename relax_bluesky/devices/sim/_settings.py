@@ -107,6 +107,44 @@ _Excitation = Annotated[float, quantity("rate"), AfterValidator(_light_that_a_la
 _DarkRate = Annotated[float, quantity("rate", "not negative"), Field(le=1e9)]
 
 
+_NotNegative = Annotated[float, Field(ge=0)]
+_Pixels = Annotated[Whole, Field(ge=1, le=4096)]
+
+
+class PhotodiodeTruth(Table):
+    """The simulated photodiode, in volts. `gain` is for one photon a nanosecond.
+
+    `noise` is that of the electronics in one gate. `laser_noise` is the rms in each decade of
+    frequency. The signal clips at plus and minus `range`.
+    """
+
+    gain: float = -0.2
+    offset: float = 0.05
+    noise: _NotNegative = 0.02
+    laser_noise: Fraction = 0.005
+    range: Annotated[float, Field(gt=0)] = 10.0
+
+
+class CameraTruth(Table):
+    """The simulated camera, and the specimen in front of it. docs/camera.md explains the keys."""
+
+    shape: tuple[_Pixels, _Pixels] = (96, 128)
+    t1: tuple[Time, Time] = (0.3e-3, 3e-3)
+    pumping_time: Time = 10e-6
+    brightness: _DarkRate = 1e6
+    flicker: Fraction = 0.001
+    gain: Annotated[float, Field(gt=0)] = 0.46
+    offset: _NotNegative = 100.0
+    read_noise: _NotNegative = 2.0
+    dark_rate: _DarkRate = 10.0
+    room_light: _DarkRate = 20.0
+    hot_pixels: Fraction = 0.001
+    saturated_pixels: Fraction = 0.0005
+    image_drift: tuple[float, float] = (0.0, 0.0)
+    lose_frame_in: tuple[Whole, ...] = ()
+    frame_by_frame: bool = False
+
+
 class Effects(Table):
     """What a real NV and a real bench add to the ideal ones. Each is off by default."""
 
@@ -144,7 +182,8 @@ class Effects(Table):
     @model_serializer(mode="wrap")
     def _recorded_only_if_used(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """So the ideal NV has one record, whichever release made it, and its runs resume."""
-        unused = Effects.model_fields if self.ideal else {}
+        unused = set(Effects.model_fields if self.ideal else ())
+        unused |= {key for key in ("photodiode", "camera") if getattr(self, key, None) is None}
         return {key: value for key, value in dump(self).items() if key not in unused}
 
 
@@ -170,6 +209,8 @@ class Simulator(Effects):
     probe_overhead: Wait = 0.1
     real_time: Fraction = 0.0
     drift: Drift = Field(default_factory=Drift)
+    photodiode: PhotodiodeTruth | None = None
+    camera: CameraTruth | None = None
 
     @field_validator("drift", mode="before")
     @classmethod

@@ -18,6 +18,9 @@ class Twin:
     bench: Bench
     key: str
 
+    def stand_on(self, bench: Bench, key: str) -> None:
+        self.bench, self.key = bench, key
+
     def lock_name(self) -> str:
         return ""  # nobody else can want it
 
