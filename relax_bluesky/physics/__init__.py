@@ -1,5 +1,6 @@
 """Rate equations, the measurement model, and the shots and batches that probe them."""
 
+from ._levels import Level, brightness_of, contrasts_of
 from ._order import MOST_SHOTS, VARIANTS, balanced_order, evenly_spread, lengthening, repeated
 from ._rates import GYROMAGNETIC_RATIO, ZERO_FIELD_SPLITTING, Rates
 from ._readings import Readings, errors_of
@@ -29,12 +30,15 @@ __all__ = [
     "ZERO_FIELD_SPLITTING",
     "Array",
     "Batch",
+    "Level",
     "Rates",
     "Readings",
     "Readout",
     "Shot",
     "Terms",
     "balanced_order",
+    "brightness_of",
+    "contrasts_of",
     "errors_of",
     "evenly_spread",
     "incidence",
