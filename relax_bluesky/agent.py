@@ -57,14 +57,16 @@ class Agent:
             self._suggested = self._strategy.suggest(self._known)
         return self._suggested
 
-    def ingest(self, batch: Batch, counts: ArrayLike) -> None:
+    def ingest(self, batch: Batch, counts: ArrayLike, errors: ArrayLike | None = None) -> None:
         """Add any `batch`, suggested or not, with one of `counts` per shot.
 
-        An error changes nothing.
+        Without `errors` they are photon counts. With them they are a photodiode's sums, of any
+        sign, offset and unit, and `errors` are the standard deviations of those sums.
+        A batch that is refused changes nothing.
         """
         if not isinstance(batch, Batch):
             raise InputError(f"ingest takes a Batch and its counts, not {type(batch).__name__}")
-        self._estimator.add(batch, batch.checked(counts))
+        self._estimator.add(batch, batch.checked(counts, errors))
         self._suggested = None
 
     @property
@@ -121,7 +123,7 @@ class Agent:
 
     @property
     def history(self) -> Sequence[tuple[Batch, Array]]:
-        """Each batch that was ingested, with its counts."""
+        """Each batch that was ingested, with its counts; as `Readings`, if they had errors."""
         return self._estimator.history
 
     @property

@@ -1,7 +1,7 @@
 """Likelihoods, posteriors and the model check."""
 
 from ._budget import budget_cells
-from ._counts import Contrast
+from ._contrast import Contrast, polarity
 from ._decays import Decay
 from ._estimate import Estimate, renumbered
 from ._estimator import Estimator
@@ -25,6 +25,7 @@ __all__ = [
     "TwoRate",
     "budget_cells",
     "measurements",
+    "polarity",
     "reciprocal",
     "renumbered",
     "with_errors",

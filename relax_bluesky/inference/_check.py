@@ -55,15 +55,17 @@ def residuals(
     slopes = np.concatenate([slopes, *shifts], axis=-1)
     parts = []
     for series in history.series:
-        cycle, merge = counts.cycle_of(series.shots)
+        cycle, merge = counts.cycle_of(series.shots, series.band)
         table = series.table()
         if left_out:
             table = table[~np.isin(table[:, 0], list(left_out))]
         if len(table):
             at = delays.searchsorted(cycle.delays)
             readouts = table[:, 1:2] * (merge @ [shot.repeats for shot in series.shots])
-            rates = table[:, 2:] @ merge.T / readouts
-            sums = _sums(pools[cycle], rates, readouts, terms[:, at], slopes[:, at])
+            end = 2 + len(series.shots)
+            rates = table[:, 2:end] @ merge.T / readouts
+            variances = table[:, end:] @ merge.T / readouts**2 if history.has_errors else None
+            sums = _sums(pools[cycle], rates, readouts, variances, terms[:, at], slopes[:, at])
             parts.append((table[:, 0], *sums))
     columns = [np.concatenate(column) for column in zip(*parts, strict=True)]
     order = columns[0].argsort()
@@ -71,19 +73,27 @@ def residuals(
 
 
 def _sums(
-    pool: Pool, rates: Array, readouts: Array, terms: Array, slopes: Array
+    pool: Pool, rates: Array, readouts: Array, variances: Array | None, terms: Array, slopes: Array
 ) -> tuple[Array, ...]:
-    """The fields of `Residuals` for batches of one pool, from their photons per readout."""
+    """The fields of `Residuals` for batches of one pool, from their mean readouts, `rates`.
+
+    `variances` are those of the rates, or None for photon counts.
+    """
     columns, solve = pool.solver(terms)
     project = pool.whiten - columns.T @ (solve @ pool.whiten)
     jacobian = project @ np.einsum("k,ksp->sp", solve @ pool.whitened, pool.cycle.columns(slopes))
     leverage = (project**2).sum(axis=0) * pool.sigma**2
     freedom = round(leverage.sum())
-    # A batch's noise follows its own brightness, and so, near enough, does its signal.
     levels = (rates * readouts) @ pool.cycle.shares_baseline
     levels /= readouts @ pool.cycle.shares_baseline
-    brightness = (levels / pool.level) @ (leverage + 1e-9) / (leverage + 1e-9).sum()
-    share = readouts[:, 0] / pool.readouts[0]
+    if variances is None:
+        # A batch's noise follows its own brightness, and so, near enough, does its signal.
+        brightness = (levels / pool.level) @ (leverage + 1e-9) / (leverage + 1e-9).sum()
+        share = readouts[:, 0] / pool.readouts[0]
+        whole = np.maximum((levels**2).sum(axis=1), 1e-300)
+    else:
+        brightness = whole = np.ones(len(rates))
+        share = 1 / np.average(variances / pool.sigma**2, axis=1, weights=leverage + 1e-9)
     precision = np.divide(share, brightness, out=np.zeros_like(share), where=brightness > 0)
     leftover = rates @ project.T
     return (
@@ -91,7 +101,7 @@ def _sums(
         freedom * (brightness > 0.0),
         share[:, None] * (leftover @ jacobian),
         (share * brightness)[:, None, None] * (jacobian.T @ jacobian),
-        ((rates - levels) ** 2).sum(axis=1) / np.maximum((levels**2).sum(axis=1), 1e-300),
+        ((rates - levels) ** 2).sum(axis=1) / whole,
     )
 
 
@@ -129,7 +139,7 @@ class Check:
 
     @cached_property
     def noise(self) -> float:
-        """The variance of the residuals over shot noise, or 1 if it is not clearly more."""
+        """The variance of the residuals over their known noise, or 1 if it is not clearly more."""
         by_chance = chdtri(self._dof, _NOISE_SHARE * self._false_alarms) / self._dof
         return self.scatter if self.scatter > max(_LEAST_EXCESS, by_chance) else 1.0
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from math import gcd
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,16 @@ from ._models import Model
 
 #: Below about this many counts, a shot's own count is too noisy to serve as its variance.
 _TRUSTED_COUNT = 1000.0
+#: No reading counts as more precise than this, in variance, beside the others of its batch.
+_LEAST_VARIANCE = 1e-6
+
+
+class Difference(NamedTuple):
+    """Bright less dark references, per readout, and its `variance` over so many `readouts`."""
+
+    value: float
+    variance: float
+    readouts: float
 
 
 def canonical(shots: Sequence[Shot]) -> tuple[tuple[Shot, ...], Array]:
@@ -82,17 +93,28 @@ class Cycle:
         return {transition: mask for transition, mask in masks.items() if mask.any(axis=1).all()}
 
 
+def readout_variances(variances: Array, readouts: Array) -> Array:
+    """The variance of one readout of each shot, from the `variances` of their sums."""
+    each = variances / readouts
+    return np.maximum(each, _LEAST_VARIANCE * np.median(each))
+
+
 class Pool:
     """The summed counts of the batches that played one cycle. Never changed, only replaced.
 
-    The sum has the same linear form as one batch, whatever drifted in between.
+    The sum has the same linear form as one batch, whatever drifted in between. Readings have
+    summed `variances`. Photon counts have None, and their noise follows from their size.
     """
 
-    def __init__(self, cycle: Cycle, counts: Array, readouts: Array) -> None:
+    def __init__(
+        self, cycle: Cycle, counts: Array, readouts: Array, variances: Array | None = None
+    ) -> None:
         self.cycle, self.counts, self.readouts = cycle, counts, readouts
+        self.variances = variances
 
-    def plus(self, counts: Array, readouts: Array) -> "Pool":
-        return Pool(self.cycle, self.counts + counts, self.readouts + readouts)
+    def plus(self, counts: Array, readouts: Array, variances: Array | None = None) -> "Pool":
+        summed = None if self.variances is None else self.variances + variances
+        return Pool(self.cycle, self.counts + counts, self.readouts + readouts, summed)
 
     @cached_property
     def level(self) -> Array:
@@ -102,7 +124,9 @@ class Pool:
 
     @cached_property
     def sigma(self) -> Array:
-        """The shot noise of each shot's photons per readout."""
+        """The error of each shot's mean readout: as measured, or else the shot noise."""
+        if self.variances is not None:
+            return np.sqrt(readout_variances(self.variances, self.readouts) / self.readouts)
         expected = self.level * self.readouts
         own = expected / (expected + _TRUSTED_COUNT)
         return np.sqrt(own * np.maximum(self.counts, 1.0) + (1 - own) * expected) / self.readouts
@@ -120,8 +144,15 @@ class Pool:
 
     @cached_property
     def ridge(self) -> float:
-        """Bounds an amplitude that the shots leave free, at ten times the whole signal."""
-        return float(1e-2 / self.level.max() ** 2 + 1e-13 / self.sigma.min() ** 2)
+        """Bounds an amplitude that the shots leave free, at ten times the whole signal.
+
+        The level of readings says nothing, so there it is a hundred times their range.
+        """
+        if self.variances is None:
+            whole = self.level.max()
+        else:
+            whole = 10 * (np.ptp(self.counts / self.readouts) + self.sigma.min())
+        return float(1e-2 / whole**2 + 1e-13 / self.sigma.min() ** 2)
 
     @cached_property
     def _normal_equations(self) -> tuple[Array, Array]:
@@ -165,7 +196,21 @@ class Pool:
         return sums
 
     @cached_property
-    def reference_photons(self) -> float:
+    def differences(self) -> dict[int, Difference]:
+        """For each transition that the cycle has references for."""
+        found = {}
+        for transition, masks in self.cycle.references.items():
+            readouts = masks @ self.readouts
+            bright, dark = masks @ self.counts / readouts
+            variance = masks @ (self.sigma * self.readouts) ** 2 @ readouts**-2
+            found[transition] = Difference(bright - dark, variance, 1 / (1 / readouts).sum())
+        return found
+
+    @cached_property
+    def reference_weight(self) -> float:
         """Times the contrast squared, this is an amplitude's signal-to-noise ratio squared."""
-        shown = len(self.cycle.references)
-        return float(self.contrast_sums[:, 1].sum()) / shown if shown else np.inf
+        if not (shown := len(self.cycle.references)):
+            return np.inf
+        if self.variances is None:
+            return float(self.contrast_sums[:, 1].sum()) / shown
+        return sum(1 / each.variance for each in self.differences.values()) / shown

@@ -56,18 +56,22 @@ def _pairs(shots: tuple[Shot, ...]) -> list[tuple[int, int]]:
     return pairs
 
 
-def decays(pools: Iterable[Pool], terms: Terms) -> list[Decay]:
-    """One curve for each pair of signals, with `terms` at the fitted point."""
+def decays(pools: Iterable[Pool], terms: Terms, polarity: float) -> list[Decay]:
+    """One curve for each pair of signals, with `terms` at the fitted point.
+
+    `polarity` is -1 for readings that fall as the light rises.
+    """
     sums: dict[tuple[str, str], dict[float, Array]] = defaultdict(dict)
     for pool in pools:
         cycle = pool.cycle
         columns, solve = pool.solver(terms(cycle.delays)[..., 0])
-        amplitudes = solve @ pool.whitened
+        whitened = polarity * pool.whitened
+        amplitudes = solve @ whitened
         size = amplitudes[0] / (1.5 if cycle.optical else 1.0) if len(amplitudes) else 0.0
         # Too faint to normalise by: the amplitude is lost in noise, or hardly enters the shots.
         if size <= 0 or size < 2 * np.linalg.norm(solve[0]) or size * abs(columns[0]).sum() < 1:
             continue
-        residual = pool.sigma * (pool.whitened - amplitudes @ columns) / size
+        residual = pool.sigma * (whitened - amplitudes @ columns) / size
         variance = (pool.sigma / size) ** 2
         pairs = [(n, n) for n in range(len(residual))] if cycle.optical else _pairs(cycle.shots)
         for bright, dark in pairs:

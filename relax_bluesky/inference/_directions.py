@@ -44,7 +44,7 @@ class Ionisation(NamedTuple):
 def regress(
     rows: Rows, model: Model, point: Array, ionisation: Ionisation
 ) -> tuple[Regression, Regression]:
-    """The fits with free and with tied baselines.
+    """The fits with free and with tied baselines. Without a brightness, both are the free one.
 
     The directions are the parameters in units of their scales, the model's rivals, `CAUSES`,
     `UNKNOWNS` and some backgrounds. Ionisation and leak are in units of the slowest rate.
@@ -71,16 +71,18 @@ def regress(
 
     amplitudes = fit.columns.shape[1]
     free = rows.regress(rows.centred(np.c_[fit.columns, directions]), amplitudes)
+    priors = np.full(len(free.score), 1e-9)
+    priors[: len(point)] = 1.0  # no parameter moves by much more than its scale
+    priors[-len(_SETTLING) - len(UNKNOWNS) : -len(_SETTLING)] = 1.0
+    free.information[np.diag_indices(len(priors))] += priors
+    if not rows.has_brightness:
+        return free, free
+
     # Tied, each amplitude also sets its share of K, and one level is left for each listing.
     columns = fit.columns + fit.to_k * (fit.terms[:, OPTICAL] * rows.pulsed)[:, None]
     dimming = floor + (1 - floor) * fit.survival
     tied = rows.regress(np.c_[columns, dimming, directions], amplitudes + 1)
-
-    priors = np.full(len(free.score), 1e-9)
-    priors[: len(point)] = 1.0  # no parameter moves by much more than its scale
-    priors[-len(_SETTLING) - len(UNKNOWNS) : -len(_SETTLING)] = 1.0
-    for each in (free, tied):
-        each.information[np.diag_indices(len(priors))] += priors
+    tied.information[np.diag_indices(len(priors))] += priors
     return free, tied
 
 

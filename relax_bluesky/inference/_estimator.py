@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from ..caveats import Caveat
+from ..errors import InputError
 from ..options import AgentOptions
-from ..physics import Array, Batch
+from ..physics import Array, Batch, errors_of
 from ._budget import error_budget
-from ._counts import Contrast, contrasts
+from ._contrast import Contrast, contrasts, polarity
 from ._cycle import Cycle, Pool
 from ._decays import Decay, decays
 from ._estimate import Estimate
 from ._fit import Fit, Verdict
 from ._history import History
 from ._models import Model, Timed
+from ._noise import relative_noise
 from ._posterior import Box, Posterior
 from ._ratio import RatioLikelihood
 from ._systematics import Systematics
@@ -47,12 +49,31 @@ class Estimator:
         self._box: Box | None = None
 
     def add(self, batch: Batch, counts: Array) -> None:
+        self._refuse_unsuited(errors_of(counts) is not None)
         if self._ratio:
             self._ratio.add(batch, counts)  # first, since it may refuse the batch
         for fit in self._fits:
             fit.add(batch, counts)
         self.history.append(batch, counts)
         self._forget()
+
+    def _refuse_unsuited(self, has_errors: bool) -> None:
+        if self.history and has_errors != self.history.has_errors:
+            kinds = ("photon counts, without errors", "readings with errors")
+            raise InputError(
+                f"this batch has {kinds[has_errors]}, but the earlier ones have "
+                f"{kinds[not has_errors]}: one measurement cannot mix the two"
+            )
+        if has_errors and self._ratio:
+            raise InputError(
+                "the ratio likelihood is for photon counts: for readings with errors, use "
+                "likelihood counts"
+            )
+        if has_errors and self._options.falling_brightness == "ionisation":
+            raise InputError(
+                "correcting for ionisation needs the brightness, which readings with errors do "
+                "not give, as their offset is unknown: leave falling_brightness unset"
+            )
 
     def _forget(self) -> None:
         for name in ("posterior", "estimate", "contrasts"):
@@ -89,6 +110,10 @@ class Estimator:
     @cached_property
     def contrasts(self) -> dict[int, Contrast]:
         return contrasts(self._kept().values())
+
+    def relative_noise(self, delays: Array) -> Array | None:
+        """A readout's measured variance at `delays`, over that at zero; None for photon counts."""
+        return relative_noise(self._kept().values(), delays) if self.history.has_errors else None
 
     @property
     def no_contrast(self) -> bool:
@@ -135,7 +160,7 @@ class Estimator:
 
     def decays(self) -> list[Decay]:
         terms = self._fit.model.terms(self.posterior.mean[:, None])
-        return decays(self._kept().values(), terms)
+        return decays(self._kept().values(), terms, polarity(self.contrasts.values()))
 
     def _warnings(self, posterior: Posterior) -> list[Caveat]:
         if self._verdict is None:
@@ -145,9 +170,10 @@ class Estimator:
         check, named = self._verdict.check, self.systematics.named
         dead_time = self._options.dead_time
         found += about_posterior(posterior, self.model, check, dead_time, self._modelled)
-        found += [about_cause(each, self.model, posterior, 0 in self.contrasts) for each in named]
-        found += about_check(check, self._verdict.left_out, named, rescaled=not self._ratio)
-        if 0 in self.contrasts:
+        optical, has_errors = 0 in self.contrasts, self.history.has_errors
+        found += [about_cause(each, self.model, posterior, optical, has_errors) for each in named]
+        found += about_check(check, self._verdict.left_out, named, not self._ratio, has_errors)
+        if optical:
             found.append(ALL_OPTICAL)
         if self._ratio:
             found += self._ratio.warnings(float(min(posterior.sigma / posterior.mean)))

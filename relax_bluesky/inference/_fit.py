@@ -9,7 +9,8 @@ import numpy as np
 from ..options import AgentOptions
 from ..physics import Array, Batch
 from ._check import Check, Findings, residuals
-from ._counts import CountsLikelihood, weighted_pools
+from ._contrast import contrasts, polarity
+from ._counts import CountsLikelihood, merged_sums, weighted_pools
 from ._cycle import Cycle, Pool
 from ._directions import Ionisation
 from ._evidence import fit_ionisation
@@ -75,14 +76,14 @@ class Fit:
         return fit
 
     def add(self, batch: Batch, counts: Array) -> None:
-        self._counts.add(batch, counts)
+        self._counts.add(batch, counts, self.history.band(batch, counts))
 
     def pools(self, left_out: frozenset[int]) -> dict[Cycle, Pool]:
         pools = dict(self._counts.pools)
         for number in sorted(left_out):
             batch, counts = self.history[number]
-            cycle, merge = self._counts.cycle_of(batch.shots)
-            pools[cycle] = pools[cycle].plus(-merge @ counts, -merge @ batch.readouts)
+            cycle, merge = self._counts.cycle_of(batch.shots, self.history.series_of(number).band)
+            pools[cycle] = pools[cycle].plus(*merged_sums(-merge, batch, counts))
             if pools[cycle].readouts[0] < 0.5:
                 del pools[cycle]
         return pools
@@ -121,7 +122,8 @@ class Fit:
         left_out, posterior, check = attempt
         found = Systematics()
         if min(posterior.sigma / posterior.mean) < _TOO_WIDE:
-            rows = self._listings.rows(self.history, left_out)
+            shown = contrasts(self.pools(left_out).values()) if self.history.has_errors else {}
+            rows = self._listings.rows(self.history, left_out, polarity(shown.values()))
             found = find_systematics(
                 rows, self._stable, posterior, self.ionisation, check.noise, self._options
             )

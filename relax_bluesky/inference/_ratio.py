@@ -9,7 +9,7 @@ import numpy as np
 
 from ..caveats import Caveat
 from ..errors import InputError
-from ..physics import Array, Batch, Terms
+from ..physics import Array, Batch, Terms, errors_of
 from ._posterior import Evidence
 
 
@@ -37,10 +37,16 @@ class Measurement:
         return self.delayed * z, hypot(z * sqrt(self.delayed_variance), self.delayed * sigma_z)
 
 
-def measurements(batch: Batch, counts: Array) -> tuple[list[Measurement], bool]:
-    """The paper's measurements in a batch, and whether they use each shot exactly once."""
-    readouts = batch.readouts.astype(float)
-    rate, variance = (counts / readouts).tolist(), (np.maximum(counts, 1) / readouts**2).tolist()
+def measurements(
+    batch: Batch, counts: Array, polarity: float = 1.0
+) -> tuple[list[Measurement], bool]:
+    """The paper's measurements in a batch, and whether they use each shot exactly once.
+
+    `polarity` is -1 for readings that fall as the light rises.
+    """
+    readouts, errors = batch.readouts.astype(float), errors_of(counts)
+    noise = np.maximum(counts, 1) if errors is None else errors**2
+    rate, variance = (polarity * counts / readouts).tolist(), (noise / readouts**2).tolist()
     listed = defaultdict(list)
     shortest = min(shot.delay for shot in batch.shots)
     shortest *= shortest < 1e-6  # a pulser may lengthen a zero delay by this much

@@ -6,9 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..physics import Array, Shot
-from ._history import History
+from ._cycle import readout_variances
+from ._history import History, row_of
 from ._listing import Listing
 from ._models import Model
+
+#: Readings have no known brightness. Where one is needed as a unit, it is that of this contrast.
+_NOMINAL_CONTRAST = 0.02
 
 
 @dataclass(frozen=True)
@@ -44,22 +48,23 @@ class Listings:
         self._model = model
         self._known: dict[tuple[Shot, ...], Listing] = {}
 
-    def rows(self, history: History, left_out: Collection[int]) -> "Rows":
-        """The table of all the batches but those `left_out`."""
-        totals = {series.shots: series.totals for series in history.series}
+    def rows(self, history: History, left_out: Collection[int], polarity: float = 1.0) -> "Rows":
+        """The table of all the batches but those `left_out`, for readings of this `polarity`."""
+        totals = {(series.shots, series.band): series.totals for series in history.series}
         for number in sorted(left_out):
-            batch, counts = history[number]
-            totals[batch.shots] = totals[batch.shots] - np.r_[batch.repetitions, counts]
-        totals = {shots: total for shots, total in totals.items() if total[0] > 0.5}
-        for shots in totals.keys() - self._known.keys():
+            series = history.series_of(number)
+            key = series.shots, series.band
+            totals[key] = totals[key] - row_of(*history[number])
+        totals = {key: total for key, total in totals.items() if total[0] > 0.5}
+        for shots in {shots for shots, _ in totals} - self._known.keys():
             self._known[shots] = Listing(shots, self._model)
-        return Rows([self._known[shots] for shots in totals], list(totals.values()))
+        return Rows([self._known[shots] for shots, _ in totals], list(totals.values()), polarity)
 
 
 class Rows:
-    """One row for each shot of each listing. `totals` are their summed repetitions and counts."""
+    """One row for each shot of each listing. `totals` are their sums, laid out as by `row_of`."""
 
-    def __init__(self, listings: list[Listing], totals: list[Array]) -> None:
+    def __init__(self, listings: list[Listing], totals: list[Array], polarity: float) -> None:
         self.listings = listings
         sizes = [len(listing.places) for listing in listings]
         #: The first row of each listing, and the listing of each row.
@@ -70,14 +75,24 @@ class Rows:
         new_baseline = self.column("new_baseline")
         self._baselines, self._baseline = np.flatnonzero(new_baseline), new_baseline.cumsum() - 1
 
-        pairs = zip(totals, listings, strict=True)
+        pairs = list(zip(totals, listings, strict=True))
         counts = np.concatenate([total[1:][listing.places] for total, listing in pairs])
         readouts = self.column("repeats") * np.array([total[0] for total in totals])[self.listing]
         self.photons = counts / readouts
-        sums = np.add.reduceat(np.c_[counts, readouts], self._baselines)
-        #: The mean photons per readout of the rows that share each row's baseline.
-        self.level = (np.maximum(sums[:, 0], 1.0) / sums[:, 1])[self._baseline]
-        self._weight = readouts / self.level
+        #: False for readings, whose offset is unknown. Their `level` is only a unit.
+        self.has_brightness = len(totals[0]) == 1 + sizes[0]
+        if self.has_brightness:
+            sums = np.add.reduceat(np.c_[counts, readouts], self._baselines)
+            #: The mean photons per readout of the rows that share each row's baseline.
+            self.level = (np.maximum(sums[:, 0], 1.0) / sums[:, 1])[self._baseline]
+            self._weight = readouts / self.level
+        else:
+            variances = [total[-len(each.places) :][each.places] for total, each in pairs]
+            noise = map(readout_variances, variances, np.split(readouts, self.starts[1:]))
+            self._weight = readouts / np.concatenate([*noise])
+            self.photons = polarity * self.centred(self.photons[:, None])[:, 0]
+            spread = np.ptp(self.photons) + self._weight.max() ** -0.5
+            self.level = np.full(len(counts), spread / _NOMINAL_CONTRAST)
         seconds = readouts * self.delays
         self.typical_delay = float(seconds @ self.delays / max(seconds.sum(), 1e-300)) or 1.0
 

@@ -2,7 +2,8 @@
 
 A cause is judged by the chi-square that it explains. The differences between signals always
 count. The brightness against delay counts only up to `_BACKGROUND_PRICE`, since any such curve
-could also be a harmless background.
+could also be a harmless background. Readings with errors have no known brightness, so only their
+differences count.
 """
 
 from dataclasses import dataclass, field
@@ -139,6 +140,8 @@ def _best_case(name: str, evidence: Evidence, signed: bool) -> tuple[float, floa
         """By the differences alone."""
         return (size**2 - (trial - size) ** 2) / sigma**2 if signed or trial > 0 else 0.0
 
+    if not evidence.rows.has_brightness:
+        return explained(size), size, sigma, leverage
     hidden = explained(size) + min(evidence.background - _BACKGROUND_PRICE, 0.0)
     tied_size, tied_sigma = evidence.with_brightness(name)
     gain = (tied_size / tied_sigma) ** 2 if signed or tied_size > 0 else 0.0

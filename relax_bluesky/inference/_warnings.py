@@ -7,13 +7,16 @@ import numpy as np
 from ..caveats import Caveat
 from ._budget import biases
 from ._check import Findings
-from ._counts import Contrast
+from ._contrast import Contrast
 from ._models import PARAMETERS, Model
 from ._posterior import Posterior
-from ._systematics import Cause
+from ._systematics import Cause, rounded
 
 #: A contrast below this cannot give a result in a useful time.
 _USELESS_CONTRAST = 0.02
+#: The same for readings, whose contrast is no fraction: the signal over the noise of one readout.
+#: It is what that contrast gives at the paper's 0.02 photons a readout.
+_USELESS_SIGNAL = _USELESS_CONTRAST * 0.02**0.5
 ALL_OPTICAL = Caveat(
     "all-optical",
     "all-optical: without a pi pulse, a background or a charge state that changes with the delay "
@@ -26,6 +29,11 @@ _CAUSES = {
         "the brightness falls with the delay, as if the NV ionised in the dark at {rate}",
         "if it does, set falling_brightness to ionisation to correct for it; if a background "
         "fades instead, the result is right, and you may set it to background",
+    ),
+    "fading": (
+        "the differences between the signals fade with the delay, as if NVs ionised in the dark "
+        "at {rate}",
+        "measure with less light, and see whether the rates change",
     ),
     "optical": (
         "the brightness does not settle as a spin's does, as if the charge changed in the dark",
@@ -47,15 +55,21 @@ def is_absent(contrast: Contrast) -> bool:
     """Whether enough was counted to be sure that there is no usable contrast, or no light."""
     # A few counts can dip that low by chance, so the error itself must be small too.
     highest = max(contrast.value, 0.0) + 2.5 * contrast.sigma
-    return (not contrast.seen and highest < _USELESS_CONTRAST) or _is_dark(contrast)
+    useless = _USELESS_CONTRAST
+    if contrast.brightness is None:
+        useless = _USELESS_SIGNAL * contrast.sigma * contrast.readouts**0.5
+    return (not contrast.seen and highest < useless) or _is_dark(contrast)
 
 
 def _is_dark(contrast: Contrast) -> bool:
-    return contrast.readouts > 1e6 and contrast.brightness < 1e-5
+    brightness = contrast.brightness
+    return brightness is not None and contrast.readouts > 1e6 and brightness < 1e-5
 
 
 def _not_a_spin(contrast: Contrast) -> str | None:
     """What to say if an all-optical signal rises, or falls too far, for a spin's decay."""
+    if contrast.brightness is None:  # neither its sign nor its size is known
+        return None
     if -4 * contrast.sigma < contrast.value < _LARGEST_CONTRAST + 4 * contrast.sigma:
         return None
     return (
@@ -76,16 +90,21 @@ def about_contrast(contrasts: Mapping[int, Contrast]) -> Iterator[Caveat]:
         if not transition and (text := _not_a_spin(contrast)):
             yield Caveat("charge", text, contrast=contrast.value)
         if not contrast.seen:
-            advice = "the microwave frequency, power and pi time" if transition else "the focus"
-            yield Caveat(
-                "no-contrast",
-                f"no contrast {_WHERE[transition]} "
-                f"({100 * contrast.value:.1f} +/- {100 * contrast.sigma:.1f} %)"
-                + (f": check {advice}" if is_absent(contrast) else " yet: the result means little"),
-                transition=transition,
-                contrast=contrast.value,
-                sigma=contrast.sigma,
-            )
+            yield _unseen(transition, contrast)
+
+
+def _unseen(transition: int, contrast: Contrast) -> Caveat:
+    advice = "the microwave frequency, power and pi time" if transition else "the focus"
+    if contrast.brightness is None:
+        numbers = {"score": rounded(contrast.value / contrast.sigma)}
+        size = f"{numbers['score']:.1f} times its error"
+        advice += ", the laser and the detector"
+    else:
+        numbers = {"contrast": contrast.value, "sigma": contrast.sigma}
+        size = f"{100 * contrast.value:.1f} +/- {100 * contrast.sigma:.1f} %"
+    verdict = f": check {advice}" if is_absent(contrast) else " yet: the result means little"
+    text = f"no contrast {_WHERE[transition]} ({size}){verdict}"
+    return Caveat("no-contrast", text, transition=transition, **numbers)
 
 
 def about_posterior(
@@ -121,7 +140,9 @@ def about_posterior(
         )
 
 
-def about_cause(cause: Cause, model: Model, posterior: Posterior, optical: bool) -> Caveat:
+def about_cause(
+    cause: Cause, model: Model, posterior: Posterior, optical: bool, has_errors: bool
+) -> Caveat:
     """The warning for the effect that explains the counts best."""
     for rival in model.rivals(posterior.mode):
         if rival.warning.code == cause.code:
@@ -129,7 +150,10 @@ def about_cause(cause: Cause, model: Model, posterior: Posterior, optical: bool)
     shifts = biases(cause.shifts, model, posterior)
     amounts = " and ".join(f"{name} {_off_by(shift)}" for name, shift in shifts.items())
     rate = abs(cause.size) * float(model.rates(posterior.mode).min())
-    seen, advice = _CAUSES["optical" if optical and cause.code == "charge" else cause.name]
+    name = cause.name
+    if cause.code == "charge":
+        name = "optical" if optical else "fading" if has_errors else name
+    seen, advice = _CAUSES[name]
     about = float(f"{rate:.2g}")
     text = f"{seen.format(rate=f'{about:g}/s')}, which makes {amounts}: {advice}"
     return Caveat(cause.code, text, shifts=shifts, **({"rate": rate} if "{rate}" in seen else {}))
@@ -141,7 +165,7 @@ def _off_by(bias: float) -> str:
 
 
 def about_check(
-    check: Findings, left_out: Collection[int], named: list[Cause], rescaled: bool
+    check: Findings, left_out: Collection[int], named: list[Cause], rescaled: bool, has_errors: bool
 ) -> Iterator[Caveat]:
     # Under a systematic effect, batches at different delays disagree for that reason.
     explained = any(cause.name in _CAUSES for cause in named)
@@ -153,9 +177,10 @@ def about_check(
             batch=check.changed_at + 1,
         )
     if check.noise > 1 and not explained:
+        values, known = ("readings", "their errors") if has_errors else ("counts", "shot noise")
         yield Caveat(
             "excess-noise",
-            f"excess noise: the counts scatter {check.noise**0.5:.2f} times as much as shot noise "
+            f"excess noise: the {values} scatter {check.noise**0.5:.2f} times as much as {known} "
             "and the model allow" + ("; the errors are widened to match" if rescaled else ""),
             factor=check.noise**0.5,
         )

@@ -6,9 +6,10 @@ every design is drift-proof. If shot s is played n_s times a second, the informa
     I = sum over s of n_s g_s g_s^T
 
 where g_s is the gradient of the shot's counts, less its mean over the shots that share a baseline.
+Where the noise is measured, each g_s is also divided by the noise at its delay.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -35,12 +36,18 @@ class Candidates:
     #: By how much more the shot leaves the spin in +1 than in -1.
     tilts: Array
     parameters: int
+    #: The variance of one readout, if it is not the same for all.
+    variances: Array | None = None
 
     def fisher_information(self, per_second: Array) -> tuple[Array, Array]:
         """I and g, as defined above. `per_second` may hold several designs."""
         weights = self.baselines * per_second
+        if self.variances is not None:
+            weights = weights / self.variances
         means = (weights @ self.gradients) / (weights.sum(axis=-1, keepdims=True) + 1e-300)
         net_gradients = self.gradients - self.baselines.T @ means
+        if self.variances is not None:
+            net_gradients /= np.sqrt(self.variances)[:, None]
         information = (net_gradients.mT * per_second) @ net_gradients
         # Amplitudes that no shot shows must not make it singular.
         diagonal = np.einsum("...pp->...p", information)
@@ -60,6 +67,8 @@ class Problem:
     amplitudes: tuple[float, ...] = TYPICAL_AMPLITUDES
     #: The codes of two explanations to tell apart, in place of the model and its first rival.
     doubt: tuple[str, ...] = ()
+    #: From delays to the relative variance of a readout there, or to None if it is not measured.
+    noise: Callable[[Array], Array | None] = lambda delays: None
 
     def useful_delays(self, limits: tuple[float, float], spacing: float) -> Array:
         """Delays a factor `spacing` apart, over all that could be best within `limits`."""
@@ -105,6 +114,7 @@ class Problem:
             baselines=np.equal.outer(np.arange(baseline.max() + 1), baseline).astype(float),
             tilts=ends[:, 2] - ends[:, 0],
             parameters=len(self.point),
+            variances=self.noise(delays[delay]),
         )
 
     def _gradients(

@@ -8,7 +8,7 @@ from abc import abstractmethod
 import numpy as np
 
 from ..errors import InputError
-from ..inference import Measurement, TwoRate, measurements
+from ..inference import Measurement, TwoRate, measurements, polarity
 from ..physics import Array
 from ..settings import Settings
 from ._nob import TwoDelays
@@ -66,8 +66,9 @@ class CloudStrategy(TwoDelays):
         history, posterior = known.estimator.history, known.estimator.posterior
         lost = self._seen is None or len(history) - self._seen > _MOST_BEHIND
         if not lost:
+            sign = polarity(known.estimator.contrasts.values())
             for batch, counts in history[self._seen :]:
-                for measurement in measurements(batch, counts)[0]:
+                for measurement in measurements(batch, counts, sign)[0]:
                     value, sigma = self._normalised(measurement, known)
                     self.update(measurement.transition, measurement.delay, value, sigma)
             mean, sigma_cloud = self.moments()
@@ -84,7 +85,7 @@ class CloudStrategy(TwoDelays):
         sound = measurement.reference**2 > 100 * measurement.reference_variance
         if self.settings.likelihood == "ratio" or sound or not (contrast and contrast.seen):
             return measurement.ratio()
-        reference = contrast.value * contrast.brightness
+        reference = contrast.difference
         return measurement.delayed / reference, measurement.delayed_variance**0.5 / reference
 
 

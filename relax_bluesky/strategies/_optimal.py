@@ -46,17 +46,18 @@ class Optimal(Strategy):
 
     def aim(self, known: Knowledge) -> Array:
         if self._searching(known):
-            return np.array([1.0, known.elapsed + 1e-9, *np.ones(2 * len(known.mean) - 1)])
+            return np.array([1.0, known.elapsed + 1e-9, *np.ones(2 * len(known.mean))])
         doubt = self._doubt(known)
         stage = 2.0 ** (1 + known.located + 2 * len(set(doubt) - {""}) + 4 * ("charge" in doubt))
         scales = self.settings.decay.scales(known.mean)
-        # The weights must move by a large factor before the design changes much.
-        return np.array([stage, *scales, *self._weights(known) ** 0.15])
+        # The weights must move by a large factor before the design changes much; so must the noise.
+        return np.array([stage, *scales, *self._weights(known) ** 0.15, known.delayed_noise**0.3])
 
     def design(self, known: Knowledge) -> list[Cycle]:
         if self._searching(known):
             return [self._search_cycle(known)]
-        settings, weights = self.settings, self._weights(known)
+        settings = self.settings
+        point, weights = known.coarse(known.mean), known.coarse(self._weights(known))
         doubt, signals = self._doubt(known), self._signals
         in_doubt, doubt = bool(doubt), doubt or self._usual_doubt(known)
         # A lone read pulse shows leaked light; and the tilt, which one transition cannot even out.
@@ -64,7 +65,13 @@ class Optimal(Strategy):
         if needs_reads and settings.signals == "all":
             signals += ("0+", "0-")
         problem = Problem(
-            settings.decay, known.mean, signals, self._turns, settings.shot_overhead, doubt=doubt
+            settings.decay,
+            point,
+            signals,
+            self._turns,
+            settings.shot_overhead,
+            doubt=doubt,
+            noise=known.noise,
         )
         has_rival = bool(doubt or settings.decay.rivals(known.mean))
         check = settings.check and known.located and has_rival

@@ -90,8 +90,29 @@ class Knowledge:
     @cached_property
     def power(self) -> float:
         """The signal squared over its variance for one readout: what sets every measuring time."""
-        seen = [c.value**2 * c.brightness for c in self.estimator.contrasts.values() if c.seen]
+        seen = [c.power for c in self.estimator.contrasts.values() if c.seen]
         return min(seen, default=_TYPICAL_POWER)
+
+    @cached_property
+    def delayed_noise(self) -> float:
+        """The measured variance of a readout at the useful delays, over that at zero delay."""
+        if not self.estimator.history.has_errors:
+            return 1.0
+        noise = self.noise(0.25 / self.estimator.model.rates(self.mean))
+        return 1.0 if noise is None else float(noise.mean())
+
+    def noise(self, delays: Array) -> Array | None:
+        """A readout's measured variance at `delays`, over that at zero; None for photon counts."""
+        noise = self.estimator.relative_noise(delays)
+        return None if noise is None else self.coarse(noise)
+
+    def coarse(self, numbers: Array) -> Array:
+        """For readings, `numbers` to three digits. Their last digits follow the amplifier's gain
+        and offset, and must not decide between two equally good designs."""
+        if not self.estimator.history.has_errors:
+            return numbers
+        mantissa, exponent = np.frexp(numbers)
+        return np.ldexp(mantissa.round(3), exponent)
 
     @cached_property
     def time_left(self) -> float | None:
