@@ -5,16 +5,19 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
+from ._frames import FrameFile
 from ._journal import read_forwards
 from ._run import StoredRun
 from ._stock import as_stored, earlier_run, look_up, measurement_of
-from ._store import Store
+from ._store import Store, frame_file_for
 
 __all__ = [
+    "FrameFile",
     "Store",
     "StoredRun",
     "as_stored",
     "earlier_run",
+    "frame_file_for",
     "look_up",
     "measurement_of",
     "open_store",

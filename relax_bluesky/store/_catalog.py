@@ -23,6 +23,7 @@ from typing import TYPE_CHECKING
 
 from ..errors import StoreError
 from ..logs import logger
+from ._frames import MIMETYPE
 from ._index import Index
 from ._journal import try_writing, write_atomically
 from ._run import JournalRun
@@ -180,6 +181,7 @@ def _serve(files: Path) -> "Container":
     from tiled.server.app import build_app
 
     from ._clients import as_catalog
+    from ._frame_adapter import FrameAdapter
 
     default_serialization_registry.register("BlueskyRun", "application/json-seq", json_seq_exporter)
     catalog_uri, tables_uri = (f"sqlite:///{(files / name).as_posix()}" for name in _DATABASES)
@@ -187,6 +189,7 @@ def _serve(files: Path) -> "Container":
         catalog_uri,
         writable_storage=[str(files / "arrays"), tables_uri],
         readable_storage=[files.anchor],  # detectors' own files; only this process is served
+        adapters_by_mimetype={MIMETYPE: FrameAdapter},
         specs=[{"name": "CatalogOfBlueskyRuns", "version": "3.0"}],
     )
     logging.getLogger("tiled.server.app").setLevel(logging.WARNING)  # or it prints its version

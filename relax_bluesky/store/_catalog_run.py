@@ -4,6 +4,7 @@ import json
 import time
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
+from functools import cached_property
 from typing import Any
 
 import httpx
@@ -12,6 +13,7 @@ from tiled.queries import KeyPresent, Like
 
 from ..documents import COUNTS, KEY, PRIMARY, RESULT
 from ..errors import StoreError
+from ..map_documents import FRAMES, IMAGE, MEMORY, Frame
 from ..tables import SWEEP, SWEEP_KEY
 from ._journal import Entry
 from ._run import StoredRun, pick
@@ -45,13 +47,26 @@ class CatalogRun(StoredRun):
         return self._documents(None)
 
     def _measurement(self) -> Iterator[Entry]:
-        return self._documents((COUNTS, RESULT))
+        return self._documents((COUNTS, FRAMES, MEMORY, RESULT))
 
     def _backwards(self) -> Iterator[Entry]:
         yield from reversed(list(self._documents([RESULT]))[1:])
         with suppress(NoCounts):
-            entries = list(self._documents((COUNTS, PRIMARY)))
+            entries = list(self._documents((COUNTS, FRAMES, PRIMARY)))
             yield from (entry for entry in reversed(entries) if entry[0] != "stop")
+
+    def _frame(self, index: int) -> Frame:
+        with self._reading():
+            if index >= self._frames.shape[0]:  # the run has grown
+                del self._frames
+            return self._frames[index]
+
+    @cached_property
+    def _frames(self) -> Any:
+        try:
+            return plain(self._stored[FRAMES])[IMAGE]
+        except KeyError:
+            raise StoreError(f"the server has none of the frames of run {self.uid[:8]}") from None
 
     def _documents(self, streams: Collection[str] | None) -> Iterator[Entry]:
         yield "start", self.start

@@ -18,35 +18,36 @@ from tiled.structures.core import Spec
 
 from ..documents import COUNTS, KEY
 from ..errors import StoreError
+from ..map_documents import FRAMES, IMAGE, holds_frames
 from ..tables import SWEEP, SWEEP_KEY
 from ._clients import SPEC
 from ._journal import Bookmark, read_forwards
-from ._rows import SHOT, Rows, is_table
+from ._rows import SHOT, Rows, can_grow
 from ._run import JournalRun
 from ._streams import plain, read_table
 
 #: A live run says this often that it is alive, and counts as dead after so many silent seconds.
 HEARTBEAT_SECONDS, SILENCE_SECONDS = 30.0, 120.0
+_RECORDS = (COUNTS, FRAMES)
 
 
-def copy_run(run: JournalRun, catalog: Container) -> str | None:
-    """Add what `catalog` lacks of a run. Returns what is wrong with its journal, if anything."""
+def copy_run(run: JournalRun, catalog: Container, upload: bool = False) -> str | None:
+    """Add what `catalog` lacks of a run. Returns what is wrong with its files, if anything.
+
+    With `upload` a map's frames are sent, for a server that cannot reach their file.
+    """
     held = _find(catalog, run.uid)
     if held is not None and held.metadata.get("stop"):
         return None
-    writer = _Writer(catalog, held)
+    writer = _Writer(catalog, held, run if upload else None)
     normalizer, rows = _Normalizer(writer), Rows(live=False)
-    documents, fault, last = run.documents(), None, None
-    while True:
-        try:
-            last, document = next(documents)
-        except StopIteration:
-            break
-        except StoreError as error:
-            fault = str(error)
-            break
-        for entry in rows(last, document):
-            normalizer(*entry)
+    fault, last = None, None
+    try:
+        for last, document in run.documents():
+            for entry in rows(last, document):
+                normalizer(*entry)
+    except StoreError as error:
+        fault = str(error)
     if last not in (None, "stop"):
         writer.leave_unfinished()
     return fault
@@ -63,7 +64,7 @@ def _find(catalog: Container, uid: str) -> Container | None:
 
 
 class LiveCopy:
-    """Follows a growing journal, and sends its tables. `copy_run` adds the rest when it ends.
+    """Follows a growing journal, and sends its tables and frames. `copy_run` adds the rest.
 
     After an error, start another: it goes on from what the catalog holds.
     """
@@ -72,7 +73,7 @@ class LiveCopy:
         held = _find(catalog, run.uid)
         self._has_another_writer = held is not None and KEY not in held.metadata
         self._run, self._bookmark = run, Bookmark()
-        self._writer = _Writer(catalog, held)
+        self._writer = _Writer(catalog, held, run)
         self._normalizer, self._rows = _Normalizer(self._writer), Rows(live=True)
         self._tables: set[str] = set()  # by descriptor
         self._next_heartbeat = 0.0
@@ -91,7 +92,7 @@ class LiveCopy:
         self._writer.flush()
 
     def _is_sent_live(self, name: str, document: dict[str, Any]) -> bool:
-        if name == "descriptor" and is_table(document):
+        if name == "descriptor" and can_grow(document):
             self._tables.add(document["uid"])
             return True
         return name == "start" or (name == "event" and document["descriptor"] in self._tables)
@@ -117,14 +118,22 @@ class _Normalizer(RunNormalizer):
 
 
 class _Writer(_RunWriter):
-    """Writes one run, leaving out what the node `held` has of it already."""
+    """Writes one run, leaving out what the node `held` has of it already.
+
+    A map's frames are sent from the run `uploaded`. With None the catalog is told of their file.
+    """
 
     root_node: Container
 
-    def __init__(self, catalog: Container, held: Container | None) -> None:
+    def __init__(
+        self, catalog: Container, held: Container | None, uploaded: JournalRun | None
+    ) -> None:
         super().__init__(plain(catalog), max_array_size=0)
         self._held = held
         self._held_rows: Counter[str] = Counter()  # by stream
+        self._uploaded = uploaded
+        self._frame_streams: set[str] = set()  # by descriptor
+        self._next_frame: Any = None  # a stream_datum, until its event shows that it counts
 
     def start(self, doc: Any) -> None:
         doc = dict(doc)
@@ -156,6 +165,8 @@ class _Writer(_RunWriter):
 
     def descriptor(self, doc: Any) -> None:
         name = doc["name"]
+        if holds_frames(doc):
+            self._frame_streams.add(doc["uid"])
         if name not in self._desc_nodes and self._held is not None:
             self._continue_stream(doc)
         if (node := self._desc_nodes.get(name)) is not None:
@@ -177,11 +188,13 @@ class _Writer(_RunWriter):
         stream = plain(stream)
         parts = dict(stream.items())
         same = stream.metadata["data_keys"].keys() == descriptor["data_keys"].keys()
-        if not (same and is_table(descriptor) and parts.keys() <= {"internal"}):
+        if not (same and can_grow(descriptor) and parts.keys() <= {"internal", IMAGE}):
             self.root_node.delete_contents(name, recursive=True, external_only=False)
             return
         self._desc_nodes[name] = stream
         self.data_keys.update(descriptor["data_keys"])
+        if IMAGE in parts:
+            self._internal_arrays[IMAGE] = parts[IMAGE]
         if (table := parts.get("internal")) is not None:
             self._internal_tables[name] = table
             self._held_rows[name] = len(read_table(table, ["seq_num", "time"]))
@@ -190,18 +203,39 @@ class _Writer(_RunWriter):
         name = self._desc_nodes[doc["descriptor"]].item["id"]
         if self._held_rows[name]:
             self._held_rows[name] -= 1
+            return
+        if doc["descriptor"] in self._frame_streams:
+            self._add_frame(doc["seq_num"] - 1)
+        super().event(doc)
+
+    def stream_datum(self, doc: Any) -> None:
+        if doc["descriptor"] in self._frame_streams:
+            self._next_frame = doc
         else:
-            super().event(doc)
+            super().stream_datum(doc)
+
+    def _add_frame(self, index: int) -> None:
+        """It goes ahead of its row, and to its own place, so that sending it again is harmless."""
+        if self._uploaded is None:
+            super().stream_datum(self._next_frame)
+            return
+        frame = self._uploaded._frame(index)[None]
+        if IMAGE in self._internal_arrays:
+            self._internal_arrays[IMAGE].patch(frame, offset=(index, 0, 0), extend=True)
+        else:
+            self._internal_arrays[IMAGE] = self._desc_nodes[FRAMES].write_array(
+                frame, key=IMAGE, dims=("time", "row", "column"), access_tags=self.access_tags
+            )
 
     def flush(self) -> None:
-        """Send the rows so far. Counts go first, so that no result is seen without its counts."""
+        """Send the rows so far. The record goes first, so that no result is seen without it."""
         failure = None
-        for name in sorted(self._internal_data_cache, key=lambda name: name != COUNTS):
+        for name in sorted(self._internal_data_cache, key=lambda name: name not in _RECORDS):
             try:
                 if rows := self._internal_data_cache.pop(name):
                     self._write_internal_data(rows, self._desc_nodes[name])
             except Exception as error:
-                if name == COUNTS or isinstance(error, ConnectionError):
+                if name in _RECORDS or isinstance(error, ConnectionError):
                     raise
                 failure = failure or error  # some other device's stream must not hold up ours
         if failure is not None:

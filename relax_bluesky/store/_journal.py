@@ -82,7 +82,7 @@ class JournalWriter:
             self._mind_limits(line)
         except OSError as error:
             self._unlock()
-            raise StoreError(f"cannot start a journal in {folder}: {_why(error)}") from None
+            raise StoreError(f"cannot start a journal in {folder}: {reason(error)}") from None
 
     def append(self, name: str, document: Mapping[str, Any]) -> None:
         """Return once the document is on the disk. After one failure nothing more is written."""
@@ -95,7 +95,7 @@ class JournalWriter:
                 return
             except OSError as error:
                 self._failure = StoreError(
-                    f"cannot write to {self.path}: {_why(error)}. The run has stopped; its "
+                    f"cannot write to {self.path}: {reason(error)}. The run has stopped; its "
                     "earlier batches are kept, and it can be resumed"
                 )
         elif name in ("descriptor", "stop"):  # it has been raised, and the run must wind up
@@ -157,8 +157,13 @@ def write_atomically(path: Path, content: bytes) -> None:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+    sync_folder(path.parent)
+
+
+def sync_folder(path: Path) -> None:
+    """Put the names in a folder on the disk."""
     with suppress(OSError):  # Windows cannot open a folder, and needs no such sync
-        folder = os.open(path.parent, os.O_RDONLY)
+        folder = os.open(path, os.O_RDONLY)
         try:
             os.fsync(folder)
         finally:
@@ -236,7 +241,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
     try:
         file = path.open("rb")
     except OSError as error:
-        raise StoreError(f"cannot read {path}: {_why(error)}") from None
+        raise StoreError(f"cannot read {path}: {reason(error)}") from None
     with file:
         try:
             header = json.loads(file.readline(1000))
@@ -297,5 +302,5 @@ def _write(file: BinaryIO, content: bytes) -> None:
     os.fsync(file.fileno())
 
 
-def _why(error: OSError) -> str:
+def reason(error: OSError) -> str:
     return (error.strerror or str(error)).lower()

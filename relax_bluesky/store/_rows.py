@@ -7,13 +7,16 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from ..documents import describe_shots, holds_counts, unpack_shots
+from ..map_documents import holds_frames
 from ._journal import Entry
 
 SHOT = "relax-bluesky-shot"  # the uid of each unpacked row, which Tiled does not keep
 
 
-def is_table(descriptor: Mapping[str, Any]) -> bool:
-    """Whether a stream holds only single values, which can be appended to what a catalog has."""
+def can_grow(descriptor: Mapping[str, Any]) -> bool:
+    """Whether a stream can be appended to what a catalog has: single values, or a map's frames."""
+    if holds_frames(descriptor):
+        return True
     keys = descriptor["data_keys"].values()
     return not any(key.get("dtype") == "array" or "external" in key for key in keys)
 

@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from ..caveats import Caveat, encode_warnings
 from ..documents import (
@@ -19,6 +22,20 @@ from ..documents import (
     resumed_uid,
 )
 from ..errors import InputError, StoreError
+from ..map_documents import (
+    IMAGE,
+    Frame,
+    FrameList,
+    SpinMemory,
+    checksum,
+    frame_shape,
+    is_map,
+    list_frames,
+    read_map_result,
+    read_memory,
+)
+from ..maps import MapAgent
+from ._frames import FrameFile
 from ._journal import Entry, is_being_written, read_backwards, read_forwards
 
 
@@ -44,6 +61,9 @@ class StoredRun(ABC):
     @abstractmethod
     def _backwards(self) -> Iterator[Entry]: ...
 
+    @abstractmethod
+    def _frame(self, index: int) -> Frame: ...
+
     def _measurement(self) -> Iterator[Entry]:
         """The documents, perhaps without the streams that an analysis does not need."""
         return self.documents()
@@ -68,6 +88,11 @@ class StoredRun(ABC):
         """Whether a live process is still adding to the run."""
         return False
 
+    @property
+    def is_map(self) -> bool:
+        """Whether the run is a T1 map, which has `frames` in place of `batches`."""
+        return is_map(self.start)
+
     def chain(self) -> list["StoredRun"]:
         """The runs that this one resumes, oldest first, and then itself."""
         chain = resume_chain(self, self._find_earlier)
@@ -87,12 +112,57 @@ class StoredRun(ABC):
     def batches(self) -> list[Recorded]:
         """Every batch with its counts, those of the runs that this one resumes included."""
         read_start(self.start)
+        if self.is_map:
+            raise InputError(f"run {self.uid[:8]} is a T1 map: it has frames, not counts")
         return [batch for run in self.chain() for batch in read_batches(run._measurement())]
+
+    def frames(self, skip: int = 0) -> Iterator[Recorded]:
+        """Each batch of a map but the first `skip`, those of the runs that it resumes included.
+
+        Its `counts` are its frames, one for each shot. They are read as they are needed.
+        """
+        frame_shape(self.start)
+        listed = ((run, each) for run in self.chain() for each in list_frames(run._measurement()))
+        return (run._with_frames(each) for run, each in islice(listed, skip, None))
+
+    def _with_frames(self, listed: FrameList) -> Recorded:
+        frames = []
+        for index, recorded in listed.checksums.items():
+            frames.append(self._frame(index))
+            if checksum(frames[-1]) != recorded:
+                raise StoreError(
+                    f"the frame file of {self.location} is damaged: frame {index} is not the one "
+                    "that was recorded"
+                )
+        stacked: Any = np.stack(frames)
+        return Recorded(listed.batch, stacked, listed.lab_time)
+
+    def spin_memory(self) -> SpinMemory | None:
+        """A map's latest measurement of the spin that a laser pulse leaves, if it has one."""
+        found = (read_memory(run._measurement()) for run in reversed(self.chain()))
+        return next(filter(None, found), None)
+
+    def map_agent(self, **changes: Any) -> MapAgent:
+        """A `MapAgent` with the map's settings, but for `changes`, that has had all its frames."""
+        agent = MapAgent(frame_shape(self.start), **read_start(self.start)["agent"] | changes)
+        self.feed(agent)
+        return agent
+
+    def feed(self, agent: MapAgent) -> int:
+        """Give an `agent` of this map the batches that it has not had. Returns their number."""
+        before = agent.batches
+        for recorded in self.frames(skip=before):
+            agent.ingest(recorded.batch, recorded.counts)
+        is_news = not before or agent.batches > before
+        if is_news and (measured := self.spin_memory()):
+            agent.memory = measured.memory
+        return agent.batches - before
 
     def result(self) -> Result:
         """The result as it was recorded; failing that, the last live estimate."""
         running = self.running  # asked first, or a run that ends just now would look killed
-        result = read_result(self.start, self._backwards())
+        read = read_map_result if self.is_map else read_result
+        result = read(self.start, self._backwards())
         if result.stop_reason != "unfinished":
             return result
         if not result.batches and "resumes" in self.start[KEY]:
@@ -134,7 +204,14 @@ class JournalRun(StoredRun):
         self.path = path
 
     def documents(self) -> Iterator[Entry]:
-        return read_forwards(self.path)
+        """A map's documents name its frame file where it is now, whatever the journal says."""
+        for name, document in read_forwards(self.path):
+            if name == "stream_resource" and document.get("data_key") == IMAGE and self.is_map:
+                document |= FrameFile.beside(self.path, self.start).resource()
+            yield name, document
+
+    def _frame(self, index: int) -> Frame:
+        return FrameFile.beside(self.path, self.start).read(index)
 
     def _backwards(self) -> Iterator[Entry]:
         return read_backwards(self.path)

@@ -117,7 +117,7 @@ class Sender:
         for run in self._index.behind(self._journals()):
             if run.uid in writing or run.running:
                 continue
-            copy = partial(copy_run, catalog=self._connected())
+            copy = partial(copy_run, catalog=self._connected(), upload=True)
             if fault := self._index.update(run, copy, self._server.probe):
                 logger.warning("%s. It is kept in %s", fault, self._folder)
             self._send_live()  # which a long backlog must not hold up

@@ -6,10 +6,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 from ..errors import StoreError
-from ._journal import JournalWriter, try_writing, uid_of, write_atomically
+from ..map_documents import is_map
+from ._frames import FrameFile, FrameKeeper
+from ._journal import JournalWriter, reason, try_writing, uid_of, write_atomically
 from ._metadata import allow_any_keys
 from ._run import JournalRun, StoredRun, pick, scan_id_of
 
@@ -22,19 +24,29 @@ if TYPE_CHECKING:
 _PARENTS = ("run_start", "descriptor", "resource")
 #: Each RunEngine's subscriptions, by the store's folder.
 _TOKENS: "WeakKeyDictionary[RunEngine, dict[Path, int]]" = WeakKeyDictionary()
+#: The stores that have been given a map to write.
+_MAPPING: "WeakSet[Store]" = WeakSet()
+
+
+def frame_file_for(uid: str) -> FrameFile | None:
+    """Where the frames of the open run `uid` belong; None if no store here is writing that run."""
+    keepers = (store._keepers.get(uid) for store in _MAPPING)
+    return next((keeper.file for keeper in keepers if keeper), None)
 
 
 class Store:
     """Runs in a `folder`. Use `open_store` to get one.
 
-    Each run is a journal under ``journal/``. The catalog under ``catalog/`` is only an index: it
-    catches up with the journals when `broker` or `client` is used, and may be deleted.
+    Each run is a journal under ``journal/``, where a map also has its frame file. The catalog
+    under ``catalog/`` is only an index: it catches up with the journals when `broker` or `client`
+    is used, and may be deleted.
     """
 
     def __init__(self, folder: Path) -> None:
         self.folder = Path(os.path.abspath(folder.expanduser()))  # noqa: PTH100 (keeps links)
         self.location = str(self.folder)
         self._writers: dict[str, JournalWriter] = {}  # by the uid of any document with children
+        self._keepers: dict[str, FrameKeeper] = {}  # by the uid of each open map
         if self.folder.is_file():
             raise StoreError(f"the store {self.folder} is a file, not a folder")
 
@@ -73,7 +85,7 @@ class Store:
         It is on the disk when this returns.
         """
         if name == "start":
-            self._writers[document["uid"]] = JournalWriter(self.folder / "journal", document)
+            self._start(document)
             return
         parents = (document.get(field) for field in _PARENTS)
         writer = next((self._writers[uid] for uid in parents if uid in self._writers), None)
@@ -82,11 +94,20 @@ class Store:
         if name in ("descriptor", "resource"):
             self._writers[document["uid"]] = writer
         try:
+            if keeper := self._keepers.get(writer.uid):
+                keeper(name, document)
             writer.append(name, document)
         finally:
             if name == "stop":
+                self._keepers.pop(writer.uid, None)
                 self._writers = {uid: w for uid, w in self._writers.items() if w is not writer}
                 writer.close()
+
+    def _start(self, start: Mapping[str, Any]) -> None:
+        writer = self._writers[start["uid"]] = JournalWriter(self.folder / "journal", start)
+        if is_map(start):
+            self._keepers[writer.uid] = FrameKeeper(FrameFile.beside(writer.path, start))
+            _MAPPING.add(self)
 
     def runs(self) -> Sequence[StoredRun]:
         """Every run, oldest first."""
@@ -120,7 +141,7 @@ class Store:
         """Let go of every file. Leaving Python does the same."""
         for writer in set(self._writers.values()):
             writer.close()
-        self._writers = {}
+        self._writers, self._keepers = {}, {}
         from ._catalog import close_catalog
 
         close_catalog(self.folder / "catalog")
@@ -160,5 +181,4 @@ class Store:
         return scan_id
 
     def _unwritable(self, error: OSError) -> StoreError:
-        why = (error.strerror or str(error)).lower()
-        return StoreError(f"cannot write to the store {self.folder}: {why}")
+        return StoreError(f"cannot write to the store {self.folder}: {reason(error)}")

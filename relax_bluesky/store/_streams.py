@@ -12,13 +12,14 @@ from bluesky_tiled_plugins.exporters import build_descriptor_docs
 from tiled.client.container import Container
 from tiled.utils import APACHE_ARROW_FILE_MIME_TYPE
 
-from ..documents import BATCH_KEYS, COUNTS, holds_counts
+from ..documents import COUNTS, KEY, describe_batch, holds_counts
 from ..errors import StoreError
+from ..map_documents import FRAMES
 from ._journal import Entry
 
 Columns = dict[str, list[Any]]
 
-_PER_SHOT = {name for name, key in BATCH_KEYS.items() if key["dtype"] == "array"}
+_PER_SHOT = {n for n, key in describe_batch(KEY, errors=True).items() if key["dtype"] == "array"}
 
 
 class NoCounts(StoreError):
@@ -48,8 +49,8 @@ def read_streams(
     the server the readings' own timestamps. Data in a detector's own files are left out.
     """
     streams = {name: node for name, node in plain(run).items() if names is None or name in names}
-    # Counts come last, so that they are not behind the result of a run that ends meanwhile.
-    order = sorted(streams, key=lambda name: name == COUNTS)
+    # The record comes last, so that it is not behind the result of a run that ends meanwhile.
+    order = sorted(streams, key=lambda name: name in (COUNTS, FRAMES))
     read = {name: _stream(run, name, plain(streams[name]), as_measured) for name in order}
     return heapq.merge(*(read[name] for name in streams), key=lambda entry: entry[1]["time"])
 

@@ -1,0 +1,225 @@
+"""What the documents of a T1 map hold, where they differ from those in `documents`.
+
+========  ==================  ==================================================================
+stream    one event for each  data keys
+========  ==================  ==================================================================
+frames    shot of a batch     batch, lab_time, repetitions, shot (from 1), shots, prepare, read,
+                              delay, repeats, checksum, and the external key photoelectrons: the
+                              sum of that shot's exposures. This is the record.
+memory    run                 the fields of `SpinMemory`
+primary   batch               batch, lab_time, the agent's progress, width, time_left, and the
+                              readings of any detectors
+result    run                 stop_reason, batches, lab_time, warnings (one a line),
+                              warning_codes, summary (as JSON) and text
+========  ==================  ==================================================================
+
+The start document's `relax_bluesky` is of version 2, and has the `frame_shape`.
+"""
+
+import json
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .caveats import Caveat, decode_warnings, encode_warnings
+from .documents import KEY, Document, Result, Streams, read_start, start_metadata
+from .errors import InputError, StoreError
+from .physics import Batch, Shot
+
+VERSION = 2
+FRAMES, MEMORY = "frames", "memory"
+#: The data key of the frames themselves, and their type.
+IMAGE, DTYPE = "photoelectrons", "<f4"
+
+_SHAPE = "frame_shape"
+_MOST_PIXELS = 2**28
+_OF_A_SHOT = ("prepare", "read", "delay", "repeats")
+
+Frame = NDArray[np.float32]
+
+
+def map_metadata(
+    settings: Mapping[str, Any],
+    rig: Mapping[str, Any],
+    resumes: str | None,
+    shape: tuple[int, int],
+) -> dict[str, Any]:
+    """`start_metadata` of `settings`, `rig` and `resumes`, for frames of this `shape`."""
+    entry = start_metadata(settings, rig, resumes, version=VERSION)[KEY]
+    return {KEY: entry | {_SHAPE: list(shape)}}
+
+
+def is_map(start: Document) -> bool:
+    """Whether this `start` document is that of a T1 map."""
+    return isinstance(start.get(KEY), Mapping) and _SHAPE in start[KEY]
+
+
+def frame_shape(start: Document) -> tuple[int, int]:
+    """The rows and columns of the map with this `start` document."""
+    run = f"run {str(start.get('uid'))[:8]}"
+    match read_start(start).get(_SHAPE):
+        case None:
+            raise InputError(f"{run} is not a T1 map, and has no frames")
+        case [int(rows), int(columns)] if rows > 0 and 0 < rows * columns <= _MOST_PIXELS:
+            return rows, columns
+        case shape:
+            raise StoreError(f"{run} is damaged: {shape!r} is not the shape of a frame")
+
+
+def describe_image(shape: tuple[int, int]) -> dict[str, Any]:
+    """The data key of frames of this `shape`."""
+    return {
+        "source": KEY,
+        "dtype": "array",
+        "dtype_numpy": DTYPE,
+        "shape": list(shape),
+        "dims": ["row", "column"],
+        "external": "STREAM:",
+    }
+
+
+def holds_frames(descriptor: Document) -> bool:
+    """Whether this `descriptor` is that of a map's frames."""
+    return descriptor.get("name") == FRAMES and descriptor["data_keys"].keys() >= {IMAGE, "shots"}
+
+
+def checksum(frame: Frame) -> int:
+    """The CRC-32 of a `frame`, which ties it to its event wherever it is kept."""
+    return zlib.crc32(np.ascontiguousarray(frame, DTYPE).data)
+
+
+def encode_frames(batch: Batch, frames: Frame) -> list[dict[str, Any]]:
+    """The data of the events of a `batch` with these `frames`, one for each shot."""
+    return [
+        {"repetitions": batch.repetitions, "shot": number, "shots": len(batch.shots)}
+        | {name: getattr(shot, name) for name in _OF_A_SHOT}
+        | {"checksum": checksum(frame)}
+        for number, (shot, frame) in enumerate(zip(batch.shots, frames, strict=True), 1)
+    ]
+
+
+def decode_shots(data: Mapping[str, Any]) -> Batch:
+    """The batch in `data`, the reading of a rig with a camera."""
+    columns = (np.asarray(data[name]).tolist() for name in _OF_A_SHOT)
+    return Batch([Shot(*shot) for shot in zip(*columns, strict=True)], data["repetitions"])
+
+
+class FrameList(NamedTuple):
+    """A recorded batch, before its frames are read."""
+
+    batch: Batch
+    lab_time: float
+    #: The checksum of each of its frames, by the frame's place in the run's file.
+    checksums: dict[int, int]
+
+
+def list_frames(documents: Iterable[tuple[str, Document]]) -> Iterator[FrameList]:
+    """The batches in one run's `documents`. A last one that was cut short is left out."""
+    rows: dict[int, dict[str, Any]] = {}
+    for index, row in enumerate(_rows(documents, FRAMES)):
+        rows[index] = row
+        if row["shot"] != len(rows):
+            raise StoreError(f"the record of batch {row['batch']} lacks some of its frames")
+        if row["shot"] == row["shots"]:
+            shots = [Shot(*(each[name] for name in _OF_A_SHOT)) for each in rows.values()]
+            checksums = {place: each["checksum"] for place, each in rows.items()}
+            yield FrameList(Batch(shots, row["repetitions"]), float(row["lab_time"]), checksums)
+            rows = {}
+
+
+def _rows(documents: Iterable[tuple[str, Document]], stream: str) -> Iterator[dict[str, Any]]:
+    streams = Streams()
+    for name, document in documents:
+        yield from (data for each, data in streams.rows(name, document) if each == stream)
+
+
+class SpinMemory(NamedTuple):
+    """How much spin a laser pulse leaves, on coarse tiles of the field."""
+
+    #: The length of that pulse, the agent's `memory_limit`, and whether the map was refused.
+    laser: float
+    limit: float
+    refused: bool
+    #: The spin signal of a pulse twice as long, over that of this one, less 1; and its standard
+    #: deviation. Both are NaN where a tile shows no spin signal.
+    bound: NDArray[np.float64]
+    error: NDArray[np.float64]
+    #: What the agent was told: `bound` where it is significant, NaN where undecided, or else 0.
+    memory: NDArray[np.float64]
+
+
+def read_memory(documents: Iterable[tuple[str, Document]]) -> SpinMemory | None:
+    """The measurement of spin memory among one run's `documents`, if there is one."""
+    for row in _rows(documents, MEMORY):
+        tiles = (np.array(row[name], dtype=float) for name in ("bound", "error", "memory"))
+        return SpinMemory(row["laser"], row["limit"], bool(row["refused"]), *tiles)
+    return None
+
+
+@dataclass(frozen=True)
+class MapSummary:
+    """What a run recorded of its `MapEstimate`: the `values` of its summary, and its `text`."""
+
+    values: dict[str, Any]
+    text: str
+
+    @property
+    def warnings(self) -> tuple[Caveat, ...]:
+        return decode_warnings(self.values)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The summary, as `MapEstimate.as_dict` gave it."""
+        return dict(self.values)
+
+    def __str__(self) -> str:
+        return self.text
+
+
+def encode_map_result(result: Result) -> dict[str, Any]:
+    """The `result` of a map, as the data of one event."""
+    warnings = result.estimate.warnings
+    return {
+        "stop_reason": result.stop_reason,
+        "batches": result.batches,
+        "lab_time": float(result.lab_time),
+        "warnings": "\n".join(warnings),
+        "warning_codes": " ".join(each.code for each in warnings),
+        "summary": json.dumps(result.estimate.as_dict() | encode_warnings(warnings)),
+        "text": str(result.estimate),
+    }
+
+
+def is_map_result(data: Mapping[str, Any]) -> bool:
+    """Whether the `data` of an event are those of a map's result."""
+    return data.keys() >= {"stop_reason", "summary", "text"}
+
+
+def decode_map_result(data: Mapping[str, Any], uid: str | None = None) -> Result:
+    """The result in the `data` of an event of run `uid`. Its estimate is a `MapSummary`."""
+    summary: Any = MapSummary(json.loads(data["summary"]), data["text"])
+    return Result(summary, data["stop_reason"], int(data["batches"]), data["lab_time"], uid)
+
+
+def read_map_result(start: Document, backwards: Iterable[tuple[str, Document]]) -> Result:
+    """As `read_result`, for the map with this `start` and the documents `backwards`."""
+    values: dict[str, Any] = {"shape": list(frame_shape(start))}
+    last: Mapping[str, Any] = {}
+    for data in (document["data"] for name, document in backwards if name == "event"):
+        if is_map_result(data):
+            return decode_map_result(data, start["uid"])
+        if "shot" in data and data["shot"] == data.get("shots"):
+            last = last or data
+        elif data.keys() >= {"batch", "t1", "width"}:
+            last = last or data
+            if data["t1"] > 0:
+                values |= {"t1_median": data["t1"], "error_median": data["sigma_t1"] / data["t1"]}
+            break
+    text = "the run recorded no result: this is its last progress; `analyze` fits its frames"
+    warning = Caveat("unfinished", text)
+    summary: Any = MapSummary(values | encode_warnings([warning]), f"warning: {warning}")
+    batches, lab_time = last.get("batch", 0), last.get("lab_time", 0.0)
+    return Result(summary, "unfinished", batches, lab_time, start["uid"])
