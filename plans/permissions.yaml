@@ -11,5 +11,6 @@ user_groups:
     allowed_plans: [":.*"]
     allowed_devices: [":?.*:depth=5"]
   guest:  # may measure and calibrate, but not choose what to move
-    allowed_plans: [relaxometry, track, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus]
+    allowed_plans:
+      [relaxometry, t1_map, track, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus]
     allowed_devices: [rig]

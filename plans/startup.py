@@ -39,6 +39,7 @@ calibrate_rabi = submittable(_plans.calibrate_rabi, rig, store)
 calibrate_timing = submittable(_plans.calibrate_timing, rig, store)
 refocus = submittable(_plans.refocus, rig, store)
 sweep = submittable(_plans.sweep, rig, store)
+t1_map = submittable(_plans.t1_map, rig, store)
 track = submittable(_plans.track, rig, store)
 
 # A live table, which a queue's clients see in its console.

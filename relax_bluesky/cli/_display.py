@@ -53,11 +53,27 @@ def estimates_text(values: Mapping[str, Any]) -> str:
     """The parameters among `values` with their errors, on one line."""
     from ..inference import PARAMETERS
 
+    if values.get("t1_median") is not None:
+        return _map_text(values["t1_median"], values["error_median"])
     return "  ".join(
         f"{name} {format_measured(values[name], values[each.sigma], each.kind)}"
         for name, each in PARAMETERS.items()
         if name in values and each.sigma in values
     )
+
+
+def _map_text(t1: float, error: float) -> str:
+    return f"median pixel: t1 {format_time(t1)} +/- {100 * error:.0f} %"
+
+
+def _progress_text(data: Mapping[str, Any]) -> str:
+    """The estimate in an event of the primary stream."""
+    if "share" not in data:
+        return estimates_text(data)
+    if math.isnan(data["t1"]):
+        return "t1 is not known yet"
+    done = "" if math.isnan(data["share"]) else f"; {100 * data['share']:.0f} % of pixels are done"
+    return _map_text(data["t1"], data["sigma_t1"] / data["t1"]) + done
 
 
 class Progress:
@@ -112,7 +128,7 @@ class Progress:
             left = needed if self._has_goal else allowed  # NaN while it is unknown
             to_go = f", about {format_time(left)} to go" if 0 < left < math.inf else ""
         when = f"batch {data['batch']}, {format_time(data['lab_time'])}{to_go}"
-        return f"{self.prefix}{when}:  {estimates_text(data)}"
+        return f"{self.prefix}{when}:  {_progress_text(data)}"
 
     def _show(self, line: str) -> None:
         if self._status is not None:

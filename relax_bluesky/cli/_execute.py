@@ -78,6 +78,7 @@ def execute(plan: Any, rig: "Rig", store: "Store", *subscribers: Subscriber) -> 
 
 def _collector(outcome: Outcome) -> Subscriber:
     from ..documents import RESULT, Streams, decode_result
+    from ..map_documents import decode_map_result, is_map_result
 
     streams = Streams()
 
@@ -87,6 +88,8 @@ def _collector(outcome: Outcome) -> Subscriber:
         for stream, data in streams.rows(name, document):
             if stream == RESULT and "estimate" in data:
                 outcome.results.append(decode_result(data, outcome.uids[-1]))
+            elif stream == RESULT and is_map_result(data):
+                outcome.results.append(decode_map_result(data, outcome.uids[-1]))
 
     return collect
 

@@ -20,6 +20,7 @@ from ..text import printable, printable_output
 
 COMMANDS = {
     "run": "measure the decay rates of an NV centre",
+    "map": "map T1 over a camera's field of view",
     "runs": "list the runs in a store",
     "analyze": "reanalyse stored runs, a counts table or a T1 curve",
     "export": "write a run as a counts table or netCDF",

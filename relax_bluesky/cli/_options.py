@@ -37,12 +37,15 @@ def agent_options(args: argparse.Namespace) -> dict[str, Any]:
     return given_flags(args, ["seed", *(name for group in _GROUPS.values() for name in group)])
 
 
+def add_rig_file_options(parser: argparse.ArgumentParser, seeded: str) -> None:
+    """Add --rig, and --seed for what is `seeded`."""
+    parser.add_argument("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
+    parser.add_argument("--seed", type=whole_number, metavar="N", help=f"seeds {seeded}")
+
+
 def add_rig_options(parser: argparse.ArgumentParser) -> None:
     """Add --rig, --seed and the simulated NV centre with its rates."""
-    parser.add_argument("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
-    parser.add_argument(
-        "--seed", type=whole_number, metavar="N", help="seeds the agent and a simulated rig"
-    )
+    add_rig_file_options(parser, "the agent and a simulated rig")
     group = parser.add_argument_group("the NV centre of a simulated rig, and its true rates")
     add_nv_option(group.add_argument)
     group.add_argument("--gamma-plus", metavar="RATE", help="0 <-> +1 (default: 3/ms)")
@@ -72,8 +75,11 @@ def resumed_rig(args: argparse.Namespace, start: Mapping[str, Any]) -> "Rig":
         return _rig(args.rig, args, {}, name)
     if stored.get("simulator") is None and path is None:
         raise InputError(f"run {start['uid'][:8]} was made on a real rig; name its file with --rig")
-    args.rig = path
-    return _rig(path, args, stored.get("simulator") or {}, name)
+    args.rig, simulator = path, stored.get("simulator") or {}
+    _, _, detector = stored.get("counter", {}).get("driver", "").partition("simulated-")
+    if path is None and detector:
+        simulator = {**simulator, "detector": detector}
+    return _rig(path, args, simulator, name)
 
 
 def run_metadata(args: argparse.Namespace) -> dict[str, Any]:
@@ -91,7 +97,7 @@ def _rig(
         for rate, text in given_flags(args, _RATES).items()
     }
     seed = given_flags(args, ["seed"])
-    nv = {} if args.nv is None else {"sample": args.nv}
+    nv = {"sample": args.nv} if getattr(args, "nv", None) else {}
     from ..devices import load_rig, simulated_rig
 
     simulator = {**defaults, **rates, **seed, **nv}

@@ -1,9 +1,12 @@
-"""``relax-bluesky run``: one adaptive measurement."""
+"""``relax-bluesky run``: one adaptive measurement. ``map`` takes the same course."""
 
 import argparse
+import shlex
 import sys
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
+from ..errors import InputError
 from ._display import Progress, print_json, print_result
 from ._execute import execute
 from ._options import (
@@ -16,22 +19,41 @@ from ._options import (
 )
 
 if TYPE_CHECKING:
+    from ..devices import Rig
     from ..documents import Result
     from ..store import Store
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "With no options: a simulated NV centre at 3/ms and 1/ms, measured to 5%."
+    add_run_options(parser)
+    add_rig_options(parser)
+    add_agent_options(parser)
+
+
+def add_run_options(parser: argparse.ArgumentParser) -> None:
+    """Add --resume, --sample and --plot."""
     parser.add_argument(
         "--resume", metavar="RUN", help="continue a run: a uid's start, a scan id, or last"
     )
     parser.add_argument("--sample", metavar="NAME", help="what is being measured, for the record")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
-    add_rig_options(parser)
-    add_agent_options(parser)
 
 
 def main(args: argparse.Namespace) -> int:
+    def plan(rig: "Rig", **more: Any) -> Any:
+        from ..plans import relaxometry
+
+        return relaxometry(rig, **agent_options(args), **more)
+
+    return measure(args, plan)
+
+
+def measure(args: argparse.Namespace, plan: Callable[..., Any], **simulator: Any) -> int:
+    """Run ``plan(rig, resume=..., md=...)`` as the options say, and report its result.
+
+    `simulator` describes the rig to use when none is named.
+    """
     from ..store import open_store
 
     if args.plot:
@@ -40,14 +62,17 @@ def main(args: argparse.Namespace) -> int:
         check_figure_path(args.plot)
     with open_store(args.store) as store:
         earlier = None if args.resume is None else store[args.resume]
-        rig = chosen_rig(args) if earlier is None else resumed_rig(args, earlier.start)
-        from ..plans import relaxometry
-
-        plan = relaxometry(rig, **agent_options(args), resume=earlier, md=run_metadata(args))
+        if earlier is None:
+            rig = chosen_rig(args, **({} if args.rig else simulator))
+        else:
+            rig = resumed_rig(args, earlier.start)
         with Progress() as progress:
-            outcome = execute(plan, rig, store, progress)
+            outcome = execute(
+                plan(rig, resume=earlier, md=run_metadata(args)), rig, store, progress
+            )
         for result in outcome.results:
-            _report(result, store, args, simulated=rig.config.simulator is not None)
+            if result.batches or not isinstance(outcome.error, InputError):  # or it was refused
+                _report(result, store, args, simulated=rig.config.simulator is not None)
         status = outcome.status()
         if args.plot and outcome.results and outcome.results[0].batches:
             from ..analysis import analyze
@@ -58,13 +83,16 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _report(result: "Result", store: "Store", args: argparse.Namespace, simulated: bool) -> None:
-    uid = str(result.uid)[:8]
+    run = str(result.uid)[:8]
+    where = "" if args.store == "runs" else f" --store {shlex.quote(store.location)}"
     if args.json:
         print_json(result.as_dict())
     else:
         kind = "simulated run" if simulated else "run"
-        print_result(result, f"stored as   = {kind} {uid} in {store.location}")
+        print_result(result, f"stored as   = {kind} {run} in {store.location}")
+        if args.command == "map" and result.batches:
+            print(f"the picture : relax-bluesky analyze {run}{where} --plot map.png")
+            print(f"the arrays  : relax-bluesky export {run} map.nc{where}")
     sys.stdout.flush()
     if result.stop_reason in ("interrupted", "failed"):
-        where = "" if args.store == "runs" else f" --store {store.location}"
-        print(f"to go on: relax-bluesky run --resume {uid}{where}", file=sys.stderr)
+        print(f"to go on: relax-bluesky {args.command} --resume {run}{where}", file=sys.stderr)

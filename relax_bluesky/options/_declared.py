@@ -286,6 +286,14 @@ class LineOptions(Options):
     )
 
 
+class MemoryOptions(Options):
+    """What a map does about the spin that a laser pulse leaves."""
+
+    check_memory: bool = option(
+        FLAG, True, "First measure whether the laser pulse resets the spin, and refuse if not."
+    )
+
+
 class RetryOptions(Options):
     """What a plan does about a fault."""
 

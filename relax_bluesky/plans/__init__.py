@@ -1,6 +1,7 @@
 """Bluesky plans, and the stubs that they are made of. A stub owns no run."""
 
 from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus
+from ._map import t1_map
 from ._measurement import Limits, Measurement, measure, measure_batch
 from ._relaxometry import relaxometry
 from ._stubs import Stream, acquire, compute
@@ -24,5 +25,6 @@ __all__ = [
     "refocus",
     "relaxometry",
     "sweep",
+    "t1_map",
     "track",
 ]

@@ -21,9 +21,9 @@ from ..physics import Batch
 from ._protocols import (
     BatchPlayer,
     continue_from,
+    point_settings_of,
     prefix_of,
     require,
-    settings_of,
     time_on,
     tuning_signals,
 )
@@ -91,45 +91,44 @@ class Measurement:
             prefix = prefix_of(rig)
         self.prefix = prefix
         self.labels = {**(labels or {}), **({documents.OTHER_RIG: rig.name} if prefix else {})}
-        self.shot_overhead = (agent.settings | settings_of(rig))["shot_overhead"]
-        self.batches = 0
-        self.last: Recorded | None = None
-        for self.last in earlier:
-            agent.ingest(self.last.batch, self.last.counts)
-            self.batches += 1
-        lab_time = self.last.lab_time if self.last else 0.0
-        continue_from(rig, lab_time)
-        self._origin = time_on(rig) - lab_time
+        self.shot_overhead = (agent.settings | self._dictated())["shot_overhead"]
+        batches, last = 0, None
+        for last in earlier:
+            agent.ingest(last.batch, last.counts)
+            batches += 1
+        self._go_on_from(batches, last)
         self._overheads: deque[float] = deque(maxlen=9)
-        self._idle_since = lab_time
         self._detectors = list(detectors)
         self._signals = tuning_signals(rig)
         self._tuning: dict[str, float] | None = None
-        self._counts = Stream(prefix + documents.COUNTS, device=rig, data_keys=documents.BATCH_KEYS)
+        self._counts = Stream(prefix + documents.COUNTS, device=rig)
         self._primary = Stream(prefix + documents.PRIMARY, detectors=self._detectors)
         self._retunes = Stream(prefix + documents.TUNING)
         self._faults = Stream(prefix + documents.FAULTS)
         self._result = Stream(prefix + documents.RESULT)
+
+    def _go_on_from(self, batches: int, last: Recorded | None) -> None:
+        self.batches, self.last = batches, last
+        self._idle_since = last.lab_time if last else 0.0
+        continue_from(self.rig, self._idle_since)
+        self._origin = time_on(self.rig) - self._idle_since
 
     @property
     def lab_time(self) -> float:
         """Seconds on the rig's clock, overheads, hooks and pauses included."""
         return time_on(self.rig) - self._origin
 
+    def duration(self, batch: Batch) -> float:
+        """The seconds that `batch` plays for."""
+        return batch.duration(self.shot_overhead)
+
     def take_batch(self, batch: Batch) -> Plan[Recorded]:
         """Play `batch`, with retries. Record it, and then the new estimate with the detectors."""
-        played, counts = yield from with_retries(
-            lambda: play_batch(self.rig, batch),
-            f"batch {self.batches + 1}",
-            self.rig,
-            self.retries,
-            self._record_fault,
-        )
+        played, counts = yield from self._attempt(batch, f"batch {self.batches + 1}")
         row = self._row()
         recorded = Recorded(played, counts, row["lab_time"])
         yield from self._record_tuning(row)
-        data = documents.encode_batch(played, counts)
-        yield from self._counts.record(row | data, lambda: self._ingest(recorded))
+        yield from self._record(row, recorded)
         if self._detectors:
             yield from trigger(self._detectors)
         estimates = yield from off_loop(self._estimates)
@@ -139,7 +138,34 @@ class Measurement:
 
     def record_result(self, result: Result, saving: Callable[[], object]) -> Plan[None]:
         """Emit the event of a `result`. `saving` is called only if it will be emitted."""
-        yield from self._result.record(self.labels | documents.encode_result(result), saving)
+        yield from self._result.record(self.labels | self._encode_result(result), saving)
+
+    def _attempt(self, batch: Batch, what: str) -> Plan[tuple[Batch, Any]]:
+        return with_retries(
+            lambda: self._play(batch), what, self.rig, self.retries, self._record_fault
+        )
+
+    # A measurement with a camera replaces `duration` and the next five.
+
+    def _dictated(self) -> dict[str, Any]:
+        return point_settings_of(self.rig)
+
+    def _play(self, batch: Batch) -> Plan[tuple[Batch, Any]]:
+        return play_batch(self.rig, batch)
+
+    def _record(self, row: Mapping[str, Any], recorded: Recorded) -> Plan[None]:
+        data = documents.encode_batch(recorded.batch, recorded.counts)
+        keys = documents.describe_batch(documents.KEY, errors="errors" in data)
+        for key in keys.values():
+            del key["source"]  # the rig's own stays
+        self._counts.data_keys = keys
+        yield from self._counts.record({**row, **data}, lambda: self._ingest(recorded))
+
+    def _estimate(self) -> dict[str, float]:
+        return documents.encode_estimate(self.agent.estimate)
+
+    def _encode_result(self, result: Result) -> dict[str, Any]:
+        return documents.encode_result(result)
 
     def _row(self) -> dict[str, Any]:
         return {**self.labels, "batch": self.batches + 1, "lab_time": self.lab_time}
@@ -158,7 +184,7 @@ class Measurement:
         self.agent.ingest(played.batch, played.counts)
         self.batches += 1
         self.last = played
-        playing = played.batch.duration(self.shot_overhead)
+        playing = self.duration(played.batch)
         self._overheads.append(max(played.lab_time - self._idle_since - playing, 0.0))
         self._idle_since = played.lab_time
         # The median, since a pause or an occasional refocusing is not the cost of every batch.
@@ -166,7 +192,7 @@ class Measurement:
 
     def _estimates(self) -> dict[str, float]:
         time_left = self.agent.time_left
-        return documents.encode_estimate(self.agent.estimate) | {
+        return self._estimate() | {
             "width": float(self.agent.width),
             "time_left": math.nan if time_left is None else float(time_left),
         }
@@ -259,7 +285,7 @@ def _fitted(batch: Batch, measurement: Measurement, limits: Limits) -> Batch | N
     if limits.max_time is None:
         return batch
     seconds = limits.max_time - measurement.lab_time - measurement.agent.overhead
-    share = seconds / batch.duration(measurement.shot_overhead)
+    share = seconds / measurement.duration(batch)
     if share >= 1:
         return batch
     repetitions = int(share * batch.repetitions)

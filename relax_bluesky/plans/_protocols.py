@@ -68,9 +68,25 @@ def prefix_of(rig: Any) -> str:
     return "" if rig.name == "rig" else f"{rig.name}_"
 
 
+def has_camera(rig: Any) -> bool:
+    """Whether `rig` gives `frames` of a `frame_shape` in place of counts."""
+    if isinstance(detector := getattr(rig, "detector", None), str):  # which needs no connection
+        return detector == "camera"
+    return getattr(rig, "frame_shape", None) is not None
+
+
 def settings_of(rig: Any) -> dict[str, Any]:
     """The agent's settings that `rig` dictates, such as its timing."""
     return rig.agent_settings() if hasattr(rig, "agent_settings") else {}
+
+
+def point_settings_of(rig: Any) -> dict[str, Any]:
+    """The same, for a measurement that needs one count for each shot."""
+    if has_camera(rig):
+        raise InputError(
+            f"{rig.name} has a camera: measure with the plan t1_map, or `relax-bluesky map`"
+        )
+    return settings_of(rig)
 
 
 def record_of(rig: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from bluesky.protocols import Readable
 
 from ..agent import Agent
 from ..documents import LOADED, PRIMARY, Result, start_metadata
+from ..maps import MapAgent
 from ..options import LimitOptions, RetryOptions, UpkeepOptions
 from ..store import as_stored
 from ._measurement import Hook, Limits, Measurement, measure
@@ -116,7 +117,7 @@ def relaxometry_run(
 def measuring_metadata(
     plan_name: str,
     rig: Any,
-    agent: Agent,
+    agent: Agent | MapAgent,
     detectors: Sequence[Any],
     arguments: Mapping[str, Any],
     resume: Any = None,

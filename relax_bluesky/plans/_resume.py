@@ -20,11 +20,12 @@ from ..documents import (
 )
 from ..errors import InputError
 from ..logs import logger
-from ..options import FIT_SETTINGS
+from ..map_documents import FRAMES, is_map
+from ..options import FIT_SETTINGS, MapOptions
 from ..tables import sweep_entry
 from ._positioners import key_of
 from ._protocols import TUNING_SIGNALS, continue_from, file_of, record_of, time_on, tuning_signals
-from ._settings import over_earlier
+from ._settings import over_earlier, over_goals
 from ._stubs import Plan, move, off_loop
 
 #: Keys of a rig file that may change between runs without making it another experiment.
@@ -39,6 +40,7 @@ _RETUNABLE = (
     "simulator.real_time",
 )
 
+_MAP_FIT = [name for name, entry in MapOptions.declared.items() if entry.fit]
 _SET_BY = {"odmr": "frequency", "rabi": "pi_time"}
 #: Tells the rig that played a run from one that was loaded again from the same file.
 _ids: WeakKeyDictionary[Any, str] = WeakKeyDictionary()
@@ -63,22 +65,51 @@ class Resumable(Protocol):
 
 def resumed_options(run: Resumable, given: Mapping[str, Any], rig: Any) -> dict[str, Any]:
     """The options of `run` with those `given`, if they give the same posterior on this `rig`."""
+    settings = _settings_of(run, of_map=False)
+    asked = {key: value for key, value in given.items() if key in FIT_SETTINGS}
+    before, now = (Agent.for_reanalysis(settings, **c).settings for c in ({}, asked))
+    _refuse_changes(run, before, now, rig)
+    return over_earlier(given, {**_arguments_of(run), **settings})
+
+
+def resumed_map_options(run: Resumable, given: Mapping[str, Any], rig: Any) -> dict[str, Any]:
+    """The same for a map."""
+    settings = _settings_of(run, of_map=True)
+    asked = {key: value for key, value in MapOptions.among(given).items() if key in _MAP_FIT}
+    before, now = (MapOptions(**MapOptions.among(settings | c)).as_dict() for c in ({}, asked))
+    _refuse_changes(run, before, now, rig)
+    return over_goals(given, {**_arguments_of(run), **settings})
+
+
+def _settings_of(run: Resumable, of_map: bool) -> dict[str, Any]:
+    """The agent's settings in `run`, if it is of the right kind and has ended."""
     if not isinstance(run, Resumable):
         raise InputError(f"resume takes a stored run, such as open_store()['last'], not {run!r}")
-    name, earlier = f"run {run.uid[:8]}", read_start(run.start)
+    name, settings = f"run {run.uid[:8]}", read_start(run.start)["agent"]
     if run.running:
         raise InputError(f"cannot resume {name}: it is still being measured")
-    asked = {key: value for key, value in given.items() if key in FIT_SETTINGS}
-    before, now = (Agent.for_reanalysis(earlier["agent"], **c).settings for c in ({}, asked))
+    if is_map(run.start) and not of_map:
+        raise InputError(f"{name} is a T1 map: resume it with t1_map, or relax-bluesky map")
+    if of_map and not is_map(run.start):
+        raise InputError(
+            f"{name} is not a T1 map: resume it with relaxometry, or relax-bluesky run"
+        )
+    return dict(settings)
+
+
+def _refuse_changes(run: Resumable, before: Any, now: Any, rig: Any) -> None:
+    """Raise if the settings `before` and `now` differ, or if `rig` is another experiment."""
     refused = [text for _, text in _differences(before, now)]
-    for key, text in _differences(_with_defaults(earlier["rig"]), record_of(rig)):
+    for key, text in _differences(_with_defaults(read_start(run.start)["rig"]), record_of(rig)):
         if not any(fnmatch(key, pattern) for pattern in _RETUNABLE):
             refused.append(f"the rig's {text}")
     if refused:
-        raise InputError(f"cannot resume {name}: {'; '.join(refused)}")
+        raise InputError(f"cannot resume run {run.uid[:8]}: {'; '.join(refused)}")
+
+
+def _arguments_of(run: Resumable) -> Mapping[str, Any]:
     arguments = run.start.get("plan_args")
-    arguments = arguments if isinstance(arguments, Mapping) else {}
-    return over_earlier(given, {**arguments, **earlier["agent"]})
+    return arguments if isinstance(arguments, Mapping) else {}
 
 
 def as_loaded(rig: Any) -> dict[str, Any]:
@@ -132,7 +163,7 @@ def _as_left(run: Resumable, rig: Any) -> tuple[dict[str, float], dict[str, floa
     tuning, streams = _tuning_in(read_start(run.start)["rig"]), Streams()
     positions = {**(sweep_entry(run.start) or {}).get("focus", {}), **run.start.get(POSITIONS, {})}
     for name, document in run.documents():
-        if name == "descriptor" and document.get("name") == COUNTS:
+        if name == "descriptor" and document.get("name") in (COUNTS, FRAMES):
             for device, configuration in document.get("configuration", {}).items():
                 for key in tuning:
                     tuning[key] = configuration["data"].get(f"{device}_{key}", tuning[key])

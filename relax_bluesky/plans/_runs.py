@@ -1,15 +1,16 @@
 """How each of our runs is opened, and what its start document says."""
 
 from collections.abc import Mapping, Sequence
+from inspect import iscoroutinefunction
 from typing import Any, TypeVar
 
 from bluesky import preprocessors as bpp
 from bluesky.protocols import Stageable
 
-from ..documents import KEY, LOADED, POSITIONS
+from ..documents import KEY, LOADED, POSITIONS, VERSION
 from ..tables import SWEEP, SWEEP_KEY, TRACK
 from ._positioners import positions_of
-from ._stubs import Plan
+from ._stubs import Plan, awaited
 
 T = TypeVar("T")
 
@@ -41,8 +42,20 @@ def in_run(
     def keep_value() -> Plan[None]:
         values.append((yield from work))
 
-    uid = yield from while_staged(bpp.run_wrapper(keep_value(), md=start), staged)
+    def run() -> Plan[str]:
+        if KEY in start and (yield from _gives_errors(rig)):
+            start[KEY] = start[KEY] | {"version": VERSION}
+        return (yield from bpp.run_wrapper(keep_value(), md=start))
+
+    uid = yield from while_staged(run(), staged)
     return uid, values[0]
+
+
+def _gives_errors(rig: Any) -> Plan[bool]:
+    """Whether `rig` reads values with errors, which the first release would take for photons."""
+    describe = getattr(rig, "describe", dict)
+    keys = ((yield from awaited(describe)) or {}) if iscoroutinefunction(describe) else describe()
+    return any(prefix + "errors" in keys for prefix in ("", f"{rig.name}_", f"{rig.name}-"))
 
 
 def while_staged(work: Plan[T], devices: Sequence[Any]) -> Plan[T]:

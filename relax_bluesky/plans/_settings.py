@@ -8,7 +8,7 @@ from ..agent import Agent
 from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import AgentOptions, LimitOptions, RetryOptions, UpkeepOptions, spelled_out
-from ._protocols import settings_of
+from ._protocols import point_settings_of
 
 #: The options that end a measurement. To give one is to drop all the earlier or default ones.
 GOALS = ("precision", *LimitOptions.declared)
@@ -30,10 +30,14 @@ def given_options(plan: Callable[..., Any], options: Mapping[str, Any]) -> dict[
 
 def over_earlier(given: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
     """The options that were `given`, with those of the `earlier` ones that still apply."""
-    kept = applicable(earlier, given.get("strategy") or earlier.get("strategy"))
+    return over_goals(given, applicable(earlier, given.get("strategy") or earlier.get("strategy")))
+
+
+def over_goals(given: Mapping[str, Any], earlier: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that were `given` and the `earlier` ones, with the goals of only one of them."""
     if any(name in given for name in GOALS):
-        kept = {name: value for name, value in kept.items() if name not in GOALS}
-    return {**kept, **given}
+        earlier = {name: value for name, value in earlier.items() if name not in GOALS}
+    return {**earlier, **given}
 
 
 def applicable(options: Mapping[str, Any], strategy: str | None) -> dict[str, Any]:
@@ -46,14 +50,18 @@ def applicable(options: Mapping[str, Any], strategy: str | None) -> dict[str, An
 
 def agent_for(rig: Any, options: Mapping[str, Any], kind: type[Agent] = Agent) -> Agent:
     """An agent of this `kind`, with the settings of `rig` except where `options` differ."""
-    dictated = settings_of(rig)
+    dictated = point_settings_of(rig)
     agent = kind(**dictated | AgentOptions.among(options))
-    wanted = agent.settings["microwaves"]
+    check_microwaves(agent.settings["microwaves"], dictated)
+    return agent
+
+
+def check_microwaves(wanted: str, dictated: Mapping[str, Any]) -> None:
+    """Refuse the `wanted` microwaves if a rig with the `dictated` settings cannot play them."""
     offered = dictated.get("microwaves", "both")
     can_play = {"both": [wanted], "alternating": ["plus", "minus"]}.get(offered, [])
     if wanted not in (offered, "none", *can_play):
         raise InputError(f"microwaves cannot be {wanted!r} on a rig that has {offered!r}")
-    return agent
 
 
 def one_after_another(*hooks: Callable[[Any], Any] | None) -> Callable[[Any], Any]:

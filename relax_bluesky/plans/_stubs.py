@@ -183,7 +183,7 @@ def with_retries(
     what: str,
     rig: Any,
     retries: int,
-    record_fault: Callable[[str, int], Plan[None]],
+    record_fault: Callable[[str, int], Plan[None]] | None = None,
 ) -> Plan[T]:
     """Make an `attempt` at `what`, and up to `retries` more, each after a longer rest of `rig`.
 
@@ -195,7 +195,8 @@ def with_retries(
             return (yield from attempt())
         except InstrumentError as error:
             number += 1
-            yield from record_fault(str(error), number)
+            if record_fault is not None:
+                yield from record_fault(str(error), number)
             if number == attempts:
                 tries = "once" if attempts == 1 else f"{attempts} times"
                 raise InstrumentError(f"{what} failed {tries}: {error}") from error
@@ -204,17 +205,25 @@ def with_retries(
         yield from bps.sleep(pass_time(rig, rest))
 
 
-def play_batch(rig: BatchPlayer, batch: Batch) -> Plan[tuple[Batch, NDArray[np.float64]]]:
-    """The undecorated form of `acquire`."""
+def play_and_decode(
+    rig: BatchPlayer, batch: Batch, decode: Callable[[Mapping[str, Any]], T]
+) -> Plan[T | None]:
+    """Play `batch` on `rig`, and `decode` its reading; None in a rehearsal."""
     values = yield from play(rig, batch)
     if not values and (yield from is_rehearsal()):
-        return batch, np.zeros(len(batch.shots))
+        return None
     for prefix in (f"{rig.name}_", f"{rig.name}-"):  # as in ophyd, and in ophyd-async
         values = {key.removeprefix(prefix): value for key, value in values.items()}
     try:
-        return decode_batch(values)
+        return decode(values)
     except KeyError as key:
         raise InputError(f"the reading of {rig.name} lacks {key}; see encode_batch") from None
+
+
+def play_batch(rig: BatchPlayer, batch: Batch) -> Plan[tuple[Batch, NDArray[np.float64]]]:
+    """The undecorated form of `acquire`."""
+    played = yield from play_and_decode(rig, batch, decode_batch)
+    return played or (batch, np.zeros(len(batch.shots)))
 
 
 @plan
@@ -251,7 +260,7 @@ class Stream:
         self.name = name if device is None else device.name
         self.hints = {"fields": list(hinted)}
         self._stream, self._device = name, device
-        self._data_keys, self._detectors = data_keys or {}, detectors
+        self.data_keys, self._detectors = data_keys or {}, detectors
         self._configurable = isinstance(device, Configurable)
         self._values: Mapping[str, Any] = {}
 
@@ -295,7 +304,7 @@ class Stream:
         keys = describe_values(self._values, KEY)
         for key, ours in keys.items():
             known = theirs.get(key) or theirs.get(f"{self.name}_{key}") or ours
-            keys[key] = {**known, **self._data_keys.get(key, {})}
+            keys[key] = {**known, **self.data_keys.get(key, {})}
         return keys
 
     def read_configuration(self) -> Any:

@@ -17,12 +17,19 @@ SHORT = {
         "max_batches": 2,
         "calibrate": [],
     },
+    "t1_map": {"max_batches": 2, "check_memory": False},
     "track": {"max_time": "40s", "interval": "20s"},
 }
 
 
 def bright_rig(**simulator):
     return simulated_rig(**{"f0": 0.5, **simulator})
+
+
+def rig_for(plan_name):
+    if plan_name == "t1_map":
+        return simulated_rig(detector="camera", camera={"shape": (12, 16)})
+    return bright_rig()
 
 
 def resonances(field):

@@ -16,6 +16,10 @@ RELEASE = ROOT / "tests" / "project" / "fixtures" / "release_0_1"
 PATIENCE = 300
 #: Holds a run at a known batch until it is paused, so that no test races the simulator.
 HOOK = """
+from relax_bluesky.devices import simulated_rig as _simulated_rig
+
+rig_camera = _simulated_rig(name="rig_camera", detector="camera", camera={"shape": (12, 16)})
+
 def waiting_hook(measurement):
     from bluesky import plan_stubs as bps
 

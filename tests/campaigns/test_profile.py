@@ -18,7 +18,7 @@ from ophyd import Signal
 
 from relax_bluesky import plans
 from relax_bluesky.queue import submittable
-from tests.campaigns.labs import QUICK, SHORT, bright_rig, is_right
+from tests.campaigns.labs import QUICK, SHORT, bright_rig, is_right, rig_for
 from tests.campaigns.queues import RELEASE, ROOT
 from tests.runs.composed import rows
 
@@ -100,7 +100,7 @@ def test_bad_items_are_refused_at_submission(verdict, name, kwargs):
 
 @pytest.mark.parametrize("name", SHORT)
 def test_summarize_plan_lists_a_plan_and_touches_nothing(name, capsys):
-    rig = bright_rig()
+    rig = rig_for(name)
     options = SHORT[name] | ({"calibrate": None} if name == "sweep" else {})
     summarize_plan(getattr(plans, name)(rig, **options))
     listing = capsys.readouterr().out
@@ -112,7 +112,7 @@ def test_summarize_plan_lists_a_plan_and_touches_nothing(name, capsys):
 def test_best_effort_callback_baseline_and_schemas(RE, store, name, capsys, caplog):
     from matplotlib import pyplot
 
-    rig = bright_rig()
+    rig = rig_for(name)
     RE.preprocessors.append(SupplementalData(baseline=[rig.positioners["magnet"]]))
     callback = BestEffortCallback()
     if name != "refocus":  # its plots take seconds

@@ -135,7 +135,7 @@ ITEMS = [
     ("scan", [["rig.probe"], "rig.plus.frequency", 3.6047e9, 3.6547e9, 2], {"md": {"is": "dip"}}),
     ("scan", [["rig"], "rig.minus.pi_time", 6e-8, 7e-8, 2], {"md": {"is": "pi"}}),
     ("sweep", ["rig", "rig.plus.pi_time", ["70ns"]], {"max_batches": 1, "calibrate": []}),
-    *((name, [], options) for name, options in SHORT.items()),
+    *((name, ["rig_camera"] * (name == "t1_map"), options) for name, options in SHORT.items()),
 ]
 
 
@@ -143,7 +143,7 @@ ITEMS = [
 @pytest.mark.parametrize("profile", [ROOT, RELEASE], ids=["today", "released"])
 def test_every_plan_of_the_profile_runs(tmp_path, lab, profile):
     lab.use_script(profile)
-    newer = ["calibrate_timing"] if profile == RELEASE else []
+    newer = ["calibrate_timing", "t1_map"] if profile == RELEASE else []
     items = [BPlan(name, *args, **kwargs) for name, args, kwargs in ITEMS if name not in newer]
     lab.serve()
     api = lab.api
