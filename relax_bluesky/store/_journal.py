@@ -125,19 +125,6 @@ class JournalWriter:
             self.path.with_suffix(".lock").unlink()
 
 
-def is_being_written(path: Path) -> bool:
-    """Whether a live process holds this journal open for writing."""
-    if not path.with_suffix(".lock").exists():
-        return False
-    from filelock import FileLock, Timeout
-
-    try:
-        with FileLock(path.with_suffix(".lock"), timeout=0.1, poll_interval=0.02):
-            return False
-    except OSError as error:  # in a read-only store there is no telling
-        return isinstance(error, Timeout)
-
-
 def try_writing(folder: Path) -> None:
     """Raise OSError if `folder` is read-only or its disk is full. Leaves nothing behind."""
     probe = folder / f".{uuid.uuid4().hex}.tmp"  # tempfile retries for ever on Windows' refusals

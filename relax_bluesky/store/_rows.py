@@ -14,9 +14,12 @@ SHOT = "relax-bluesky-shot"  # the uid of each unpacked row, which Tiled does no
 
 
 def can_grow(descriptor: Mapping[str, Any]) -> bool:
-    """Whether a stream can be appended to what a catalog has: single values, or a map's frames."""
-    if holds_frames(descriptor):
-        return True
+    """Whether a stream can be appended to what a catalog has."""
+    return is_table(descriptor) or holds_frames(descriptor)
+
+
+def is_table(descriptor: Mapping[str, Any]) -> bool:
+    """Whether a stream holds only single values."""
     keys = descriptor["data_keys"].values()
     return not any(key.get("dtype") == "array" or "external" in key for key in keys)
 

@@ -36,7 +36,8 @@ from ..map_documents import (
 )
 from ..maps import MapAgent
 from ._frames import FrameFile
-from ._journal import Entry, is_being_written, read_backwards, read_forwards
+from ._journal import Entry, read_backwards, read_forwards
+from ._liveness import has_writer
 
 
 class StoredRun(ABC):
@@ -218,7 +219,7 @@ class JournalRun(StoredRun):
 
     @property
     def running(self) -> bool:
-        return is_being_written(self.path)
+        return bool(has_writer(self.path))
 
 
 class AmbiguousUid(InputError):
