@@ -64,6 +64,7 @@ CODES = {
     "image-shift": Code(),
     "saturated": Code(),
     "drift": Code(),
+    "flicker": Code(),
     "other": Code(),
 }
 

@@ -282,11 +282,11 @@ class MapAgent:
             self._cycles.append(best)
 
     def _batch_time(self) -> float:
-        """A batch doubles the run at most, and the last ones aim just past the precision."""
-        seconds, left = max(self._played, 3 * self._overhead, 1.0), self.time_left
+        """A batch trebles the run at most, and the last ones aim just past the precision."""
+        seconds, left = max(2 * self._played, 2 * self._overhead, 1.0), self.time_left
         if left is not None:
             least = max(0.02 * self._played, sqrt(self._overhead * self._played) / 2)
-            seconds = min(seconds, max(0.8 * left, least))
+            seconds = min(seconds, max(0.9 * left, least))
         return min(seconds, self._settings.max_batch_time)
 
 

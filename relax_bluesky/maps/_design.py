@@ -15,7 +15,7 @@ from ._tile import Floats
 
 #: Delays stay this far apart, and each gets this share of the time, so that a decay of another
 #: shape shows.
-_SPACING, _LEAST_SHARE = 1.7, 0.05
+_SPACING, _LEAST_SHARE = 1.7, 0.04
 #: All-optically every frame has the same shots, so that an error in the camera's offset is the
 #: same in all. A delay then gets more time by having up to this many frames.
 _MOST_FRAMES = 6

@@ -171,9 +171,10 @@ class Pools:
 
     @property
     def flicker(self) -> float | None:
-        if not self._flicker_freedom:
+        """As in Student's t, two degrees of freedom pay for its being an estimate."""
+        if self._flicker_freedom < 5:
             return None
-        return max(self._flicker_sum / self._flicker_freedom, 0.0)
+        return max(self._flicker_sum / (self._flicker_freedom - 2), 0.0)
 
     def _compare(self, pool: Pool, group: Group, batch: Batch, frames: Sequence[Floats]) -> None:
         """Measure the flicker: the whole field's new trace against its earlier ones."""

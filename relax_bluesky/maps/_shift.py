@@ -9,6 +9,7 @@ from ._tile import Floats
 SIDE = 256
 _SMALLEST = 16
 _HARMFUL = 0.5  # pixels
+_FAINTEST = 1e-3
 
 
 def middle(size: int) -> slice:
@@ -41,16 +42,22 @@ def shift_between(first: Floats, later: Floats) -> tuple[float, float]:
 
 
 def _features(image: Floats) -> Floats:
-    """The image without what stays with the camera: hot pixels, fine pattern and the beam."""
+    """The image's relative detail, without what stays behind when the sample moves: hot pixels,
+    the camera's fine pattern, and the beam. Zero if there is too little of it."""
     from scipy import ndimage
 
     finite = np.isfinite(image)
-    if not finite.any():
+    level = image[finite].mean(dtype=float) if finite.any() else 0.0
+    if level <= 0:
         return np.zeros(image.shape)
-    filled = np.where(finite, image, np.median(image[finite])).astype(float)
-    cleaned = ndimage.median_filter(filled, 3)
-    detail = ndimage.gaussian_filter(cleaned, 1.0) - ndimage.gaussian_filter(cleaned, 4.0)
-    return detail * np.outer(*(np.hanning(size) ** 0.5 for size in image.shape))
+    filled = np.where(finite, image, np.median(image[finite])) / level
+    logs = np.log(ndimage.median_filter(filled, 3).clip(0) + 0.02)
+    for _ in range(2):  # a Gaussian beam is a parabola along each axis
+        powers = np.vander(np.linspace(-1, 1, len(logs)), 3)
+        logs = (logs - powers @ (np.linalg.pinv(powers) @ logs)).T
+    detail = ndimage.gaussian_filter(logs, 1.0) - ndimage.gaussian_filter(logs, 4.0)
+    detail *= np.outer(*(np.hanning(size) ** 0.5 for size in image.shape))
+    return detail * (detail.std() > _FAINTEST)
 
 
 def about_shift(shift: tuple[float, float], when: str, **numbers: int) -> list[Caveat]:

@@ -88,7 +88,8 @@ def survey(frames: Frames, sample: Tile, stretch: bool) -> Survey:
     if lit.any():
         sign = float(np.sign(np.median(fit.amplitudes[layout.main][lit])))
         found = replace(found, typical_gain=float(np.median(fit.gain[lit])), sign=sign)
-    return replace(found, warnings=_warnings(found, stretch_found, frames.in_electrons))
+    warnings = _about_model(found, stretch_found, frames.in_electrons)
+    return replace(found, warnings=(*warnings, *_about_flicker(found, fit, sample.light)))
 
 
 def _typical_light(light: Floats) -> float:
@@ -191,7 +192,7 @@ def _common_evidence(fit: PixelFit, light: Floats) -> tuple[Floats, Floats]:
     return information * worth, score * worth
 
 
-def _warnings(found: Survey, stretch: float | None, in_electrons: bool) -> tuple[Caveat, ...]:
+def _about_model(found: Survey, stretch: float | None, in_electrons: bool) -> tuple[Caveat, ...]:
     if stretch is not None:
         text = (
             f"the decay is not one exponential: the pixels favour a stretch exponent near "
@@ -206,6 +207,21 @@ def _warnings(found: Survey, stretch: float | None, in_electrons: bool) -> tuple
         )
         return (Caveat("excess-noise", text, factor=factor),)
     return ()
+
+
+def _about_flicker(found: Survey, fit: PixelFit, light: Floats) -> tuple[Caveat, ...]:
+    if not fit.is_bounded.any():
+        return ()
+    own = 1 / fit.information[0] / found.variances(fit, light)[0]
+    share = float(np.sqrt(max(1 - np.median(own[fit.is_bounded]), 0)))
+    if share < 0.5:
+        return ()
+    text = (
+        f"the light flickers by {100 * np.sqrt(found.flicker):.2g} % from frame to frame. The errors "
+        f"allow for it, but {share:.1f} of each is common to all pixels, and does not average "
+        "out; take a region for a mean"
+    )
+    return (Caveat("flicker", text, share=share),)
 
 
 def flicker_in(layout: Layout, found: Survey, tile: Tile) -> Tile:

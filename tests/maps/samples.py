@@ -83,3 +83,20 @@ def measure(agent, sample, most=200):
 
 def z_scores(estimate, t1):
     return ((estimate.t1 - t1) / estimate.sigma_t1)[estimate.flags == 0]
+
+
+@dataclass
+class InMemory:
+    """A lab's stack."""
+
+    delays: np.ndarray
+    signal: np.ndarray
+    second: np.ndarray | None = None
+    reference: str | None = None
+
+    @property
+    def shape(self):
+        return self.signal.shape[1:]
+
+    def read(self, rows):
+        return self.signal[:, rows], None if self.second is None else self.second[:, rows]
