@@ -51,7 +51,8 @@ def by_curve_fit(curves: np.ndarray, has_offset: bool) -> np.ndarray:
     found = []
     for curve in curves.astype(float) / LIGHT:
         guess = [curve[0] - curve[-1], 0.6, curve[-1]][: 2 + has_offset]
-        found.append(curve_fit(decay, DELAYS * 1e3, curve, guess)[0][1] / 1e3)
+        with np.errstate(over="ignore"):
+            found.append(curve_fit(decay, DELAYS * 1e3, curve, guess)[0][1] / 1e3)
     return np.array(found)
 
 

@@ -24,7 +24,9 @@ CASES = {
 
 
 def honesty(maps: int = 12) -> None:
-    print("| Case | Mean z | Spread | Worst map's mean | Regions: mean z, spread | Maps that warn |")
+    print(
+        "| Case | Mean z | Spread | Worst map's mean | Regions: mean z, spread | Maps that warn |"
+    )
     print("|---|---|---|---|---|---|")
     for name, (of_sample, of_agent) in CASES.items():
         scores, regions, warned = [], [], 0

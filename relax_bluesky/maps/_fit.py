@@ -13,6 +13,8 @@ import numpy as np
 from ._tile import Floats, Layout, Tile, Trace
 
 _GRID_STEP = 0.3  # in log T1
+_FAR = 1.1  # in log T1
+_MOST_STEPS = 7
 _STRETCHES = (0.45, 0.7, 1.0, 1.5)
 _STRETCH_LIMITS = (0.15, 4.0)
 #: exp(-30) is nothing, and its square is still a normal float32. Subnormal ones are slow.
@@ -85,8 +87,13 @@ class PixelFit:
         for trace in layout.traces[1:]:
             self.gains += self._gains_of(trace)
         self.parameters = self._best_on_grid()
-        for _ in range(7 if stretch else 2):
+        for number in range(1, _MOST_STEPS + 1):
             self._step()
+            matters = self.information.min(axis=0) > 10
+            if number >= (4 if stretch else 1) and self._is_settled[matters].all():
+                break
+        for slope, step in zip(self._slopes, self._last_step, strict=True):
+            self.residuals -= slope * step
 
     def _less_offset(self, rows: slice, vector: Floats) -> Floats:
         flat = self._flat.get(rows.start)
@@ -108,7 +115,8 @@ class PixelFit:
         size, pixels = len(self.grid.log_t1), np.arange(len(self.gains))
         which, place = np.divmod(self.gains.argmax(axis=1), size)
         place = place.clip(1, size - 2)
-        below, at, above = (self.gains[pixels, which * size + place + k] for k in (-1, 0, 1))
+        best = pixels * self.gains.shape[1] + which * size + place
+        below, at, above = (self.gains.take(best + k) for k in (-1, 0, 1))
         shift = (above - below) / np.maximum(2 * (2 * at - above - below), 1e-6)
         found = [self.grid.log_t1[place] + _GRID_STEP * shift.clip(-1, 1)]
         if self.stretch:
@@ -145,10 +153,16 @@ class PixelFit:
         #: The Fisher information on each parameter, and how each value moves it.
         self.information = np.array([dot(slope, slope) + _TINY for slope in slopes])
         self.influences = [s / info for s, info in zip(slopes, self.information, strict=True)]
-        self.last_step = np.array([dot(each, self.residuals) for each in self.influences])
-        self.parameters += self.last_step.clip(-_GRID_STEP, _GRID_STEP)
+        self._last_step = np.array([dot(each, self.residuals) for each in self.influences])
+        self.parameters += self._last_step.clip(-_GRID_STEP, _GRID_STEP)
         if self.stretch:
             self.parameters[1] = self.parameters[1].clip(*np.log(_STRETCH_LIMITS))
+
+    @property
+    def _is_settled(self) -> Floats:
+        """Whether the next step, which is about the square of the last, is under 0.1 sigma."""
+        next_step = np.square(self._last_step).sum(axis=0)
+        return (next_step**2 * self.information < 0.01).all(axis=0)
 
     def _slope(self, factor: Floats) -> Floats:
         """The fitted decay times a `factor`, less what amplitudes and offsets can take up."""
@@ -189,8 +203,13 @@ class PixelFit:
 
     @cached_property
     def is_bounded(self) -> Floats:
-        """Whether the fit has settled, and T1 of zero and of infinity are both 3 sigma away."""
-        ends = self.gains.reshape(len(self.gains), -1, len(self.grid.log_t1))[:, :, [0, -1]]
-        steps = self.last_step**2 * self.information
-        settled = ((steps < 1) | (abs(self.last_step) < 0.01)).all(axis=0)
-        return self.has_signal & settled & (self.gain > ends.max(axis=(1, 2)) + 9)
+        """Whether the fit has settled, and a T1 three times off, or further, is 3 sigma away."""
+        size = len(self.grid.log_t1)
+        by_stretch = self.gains.reshape(len(self.gains), -1, size)
+        gains = (by_stretch.max(axis=1) if self.stretch else by_stretch).ravel()
+        place = np.nan_to_num((self.parameters[0] - self.grid.log_t1[0]) / _GRID_STEP)
+        starts, bounded = np.arange(0, len(gains), size), self.has_signal & self._is_settled
+        for away in (-size, -_FAR / _GRID_STEP, _FAR / _GRID_STEP, size):
+            rival = np.rint(place + away).clip(0, size - 1).astype(int)
+            bounded &= self.gain > gains.take(starts + rival) + 9
+        return bounded

@@ -14,13 +14,13 @@ from ._estimate import MapEstimate, Region
 from ._fit import PixelFit
 from ._pixels import Judge, Pixels
 from ._region import fit_region, mask_of, not_determined
-from ._survey import flicker_in, survey
-from ._tile import Floats, Frames, Tile, joined
+from ._survey import survey
+from ._tile import Floats, Frames, Tile
 
 #: Calls a function on each of some tiles, and gives the results in order.
 Runner = Callable[[Callable[[slice], Any], Sequence[slice]], Iterable[Any]]
 
-_TILE_VALUES = 2_000_000
+_TILE_VALUES = 1_000_000
 #: How little contrast, in the whole field's light, is none.
 _LEAST_CONTRAST = 3e-4
 
@@ -57,7 +57,7 @@ class MapFit:
     def _judge(self) -> Judge:
         with np.errstate(all="ignore"):
             found = survey(self._frames, self._sample[0], self._stretch)
-        return Judge(self._frames.layout, found, self._stretch, self._precision)
+        return Judge(found, self._precision)
 
     @cached_property
     def sampled(self) -> tuple[Pixels, PixelFit]:
@@ -85,10 +85,8 @@ class MapFit:
         return bool(is_dark or most < _LEAST_CONTRAST * total.light[0])
 
     def _total(self, tiles: Iterable[Tile]) -> Tile:
-        found = self._judge.survey
-        total = joined([found.with_noise(tile).summed() for tile in tiles]).summed()
-        total = total._replace(variances=np.maximum(total.variances, 1e-30))
-        return flicker_in(self._frames.layout, found, total)
+        with np.errstate(all="ignore"):
+            return self._judge.survey.total(tiles)
 
     @cached_property
     def _tiles(self) -> list[slice]:
@@ -124,11 +122,16 @@ class MapFit:
             return [] if self._warnings else [Caveat("no-t1", text)]
         found = list(self._judge.survey.warnings)
         lit = sum(pixels.values()) - pixels["dark"] - pixels["no-contrast"]
-        if not pixels["good"] and not self.field[1].has_signal[0] and pixels["saturated"] < lit / 2:
+        if (
+            not pixels["good"]
+            and not self.field[1].has_signal[0]
+            and pixels["saturated"] <= lit / 2
+        ):
             text = "no contrast: the field shows no decay; check the light and any pi pulse"
             return [Caveat("no-contrast", text)]
         advice = {
-            "undetermined": "measure longer, bin the pixels, or use delays that cover their decay",
+            "undetermined": "where few are left, chance has chosen them. Measure longer, bin the "
+            "pixels, or use delays that cover their decay",
             "saturated": "use less light, or fewer shots in a frame",
             "misfit": "they may blink, be near saturation, or not follow one decay",
         }

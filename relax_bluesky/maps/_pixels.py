@@ -10,14 +10,14 @@ from scipy.special import chdtri
 from . import _estimate as flag
 from ._fit import PixelFit
 from ._survey import DARK, Survey
-from ._tile import Floats, Frames, Layout, Tile
+from ._tile import Floats, Frames, Tile
 
 #: A wider error is no longer near Gaussian, so it would say less than it seems to.
-WIDEST = 0.35
+WIDEST = 0.3
 #: A pixel has no contrast to speak of below this share of the typical signal-to-noise ratio.
 _FAINT = 0.25
 #: Pixels in one fit: its arrays then stay in the processor's cache.
-_CHUNK = 2048
+_CHUNK = 4096
 
 
 class Pixels(NamedTuple):
@@ -37,14 +37,12 @@ class Pixels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """Fits pixels with this `layout` and `survey`. It is small, and can be sent to a worker.
+    """Fits pixels as their `survey` says. It is small, and can be sent to a worker.
 
     A dim pixel is kept if its error is within `precision`.
     """
 
-    layout: Layout
     survey: Survey
-    stretch: bool
     precision: float
 
     def rows(self, frames: Frames, rows: slice) -> Pixels:
@@ -61,12 +59,12 @@ class Judge:
             neutral = zip(tile, (0, 1, 0), strict=True)
             tile = Tile(*(np.where(saturated, np.float32(x), each) for each, x in neutral))
         with np.errstate(all="ignore"):  # in pixels with no signal, which are flagged
-            fit = PixelFit(self.layout, self.survey.corrected(tile), self.stretch)
+            fit = self.survey.fit(tile)
             variances = self.survey.variances(fit, tile.light)
             errors = np.where(fit.is_bounded & np.isfinite(variances), np.sqrt(variances), np.inf)
             # The mean of a posterior that is Gaussian in the log.
             values = np.exp(fit.parameters + np.minimum(errors, 1) ** 2 / 2)
-            contrast = fit.amplitudes[self.layout.main] / tile.light
+            contrast = fit.amplitudes[fit.layout.main] / tile.light
         flags = self._flags(fit, errors.max(axis=0), tile.light)
         flags[saturated] = flag.SATURATED
         return Pixels(values, errors, flags, contrast, brightness), fit
@@ -74,12 +72,12 @@ class Judge:
     def _flags(self, fit: PixelFit, errors: Floats, light: Floats) -> NDArray[np.uint8]:
         flags = np.where(errors <= WIDEST, flag.GOOD, flag.UNDETERMINED).astype(np.uint8)
         imprecise = errors > self.precision
-        most_signal = np.sqrt(np.maximum(fit.gain - len(self.layout.traces), 0)) + 2
+        most_signal = np.sqrt(np.maximum(fit.gain - len(fit.layout.traces), 0)) + 2
         faint = most_signal < _FAINT * np.sqrt(self.survey.typical_gain)
         flags[faint & imprecise] = flag.NO_CONTRAST
         flags[(light <= DARK * self.survey.typical_light) & imprecise] = flag.DARK
 
-        against = fit.amplitudes[self.layout.main] * self.survey.sign < 0
+        against = fit.amplitudes[fit.layout.main] * self.survey.sign < 0
         misfit = against & (flags == flag.GOOD)
         if fit.freedom > 0:
             misfit |= (fit.chi_square > chdtri(fit.freedom, 1e-6)) & (flags != flag.DARK)

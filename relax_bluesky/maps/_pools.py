@@ -104,14 +104,16 @@ def tile_of(rows: Sequence[Sequence[Sum]], read_noise: float, pixels: Any = ...)
     """Some `pixels` of these `rows`, in photoelectrons per readout."""
     first = np.ravel(rows[0][0].electrons[pixels])
     values, variances = np.zeros((2, len(rows), len(first)), first.dtype)
-    light, readouts = np.zeros_like(first), 0.0
+    light, part, readouts = np.zeros_like(first), np.empty_like(first), 0.0
     with np.errstate(all="ignore"):  # infinite values, which count as saturated
         for value, variance, row in zip(values, variances, rows, strict=True):
             for sign, each in zip((1, -1), row, strict=False):
                 electrons = np.ravel(each.electrons[pixels])
-                value += electrons * (sign / each.readouts)
-                noise = np.maximum(electrons, 1) + read_noise**2 * each.frames
-                variance += noise * each.readouts**-2
+                value += np.multiply(electrons, sign / each.readouts, out=part)
+                np.maximum(electrons, 1, out=part)
+                if read_noise:
+                    part += read_noise**2 * each.frames
+                variance += np.multiply(part, each.readouts**-2, out=part)
                 light += electrons
                 readouts += each.readouts
     return Tile(values, variances, light / readouts)

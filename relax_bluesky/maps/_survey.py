@@ -5,18 +5,18 @@ out over the image. Where T1 differs between pixels, their residuals show it, an
 What cannot be taken off goes into every pixel's error.
 """
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri
 
 from ..caveats import Caveat
 from ._fit import PixelFit, dot, without
-from ._tile import Floats, Frames, Layout, Tile
+from ._noise import Noise
+from ._tile import Floats, Frames, Layout, Tile, joined
 
 #: A pixel is dark below this share of the typical light.
 DARK = 0.1
-_NOISE_BINS, _FREEDOM_PER_BIN = 8, 500
 #: The fit's curvature biases each residual by about this times T1's relative error, in sigmas.
 #: More pixels do not lessen that, so it limits how well their mean is known.
 _CURVATURE = 0.5
@@ -26,37 +26,41 @@ _SURE = 16.0  # in chi-square
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The noise is the tiles' own, times `by_row`, times `by_light` at the `lights`.
+    """How to fit pixels with this `layout` and `noise`, with `stretch` or without.
 
     `common` is the flicker in each row, over the light, and `unknown` the covariance of what is
     left of it. `flicker` is its variance in one frame. The typical pixel has `typical_light` and
     `typical_gain`, and the amplitude of its decay has this `sign`.
     """
 
-    by_row: Floats
+    layout: Layout
+    stretch: bool
+    noise: Noise
     common: Floats
     unknown: Floats
-    lights: Floats = field(default_factory=lambda: np.zeros(1))
-    by_light: Floats = field(default_factory=lambda: np.ones(1))
     flicker: float = 0.0
     typical_light: float = 0.0
     typical_gain: float = 0.0
     sign: float = 0.0
     warnings: tuple[Caveat, ...] = ()
 
-    def with_noise(self, tile: Tile) -> Tile:
-        """The `tile` with the variances that the survey has found."""
-        if (self.by_light == 1).all() and (self.by_row == 1).all():
-            return tile
-        # Beyond the brightest bin, noise grows no faster than shot noise does.
-        factors = np.interp(tile.light, self.lights, self.by_light).astype(np.float32)
-        return tile._replace(variances=tile.variances * factors * self.by_row[:, None])
+    def fit(self, tile: Tile) -> PixelFit:
+        """The fit of a `tile`, with the flicker taken off."""
+        return PixelFit(self.layout, self._corrected(tile), self.stretch)
 
-    def corrected(self, tile: Tile) -> Tile:
-        """The same, and with the flicker taken off."""
+    def _corrected(self, tile: Tile) -> Tile:
         if self.common.any():
             tile = tile._replace(values=tile.values - self.common[:, None] * tile.light)
-        return self.with_noise(tile)
+        return self.noise.applied(self.layout, tile, self.stretch)
+
+    def total(self, tiles: Iterable[Tile]) -> Tile:
+        """The sum of the pixels of some `tiles`. Its flicker is not taken off, but is noise."""
+        parts = [
+            tile._replace(variances=self._corrected(tile).variances).summed() for tile in tiles
+        ]
+        values, variances, light = joined(parts).summed()
+        variances += self.flicker * self.layout.flicker[:, None] * light**2
+        return Tile(values, np.maximum(variances, 1e-30), light)
 
     def variances(self, fit: PixelFit, light: Floats) -> Floats:
         """Of the `fit`'s parameters, [parameter, pixel], for pixels with this `light`."""
@@ -72,23 +76,26 @@ def survey(frames: Frames, sample: Tile, stretch: bool) -> Survey:
     """The survey of a `sample` of the `frames`, with no saturated pixel in it."""
     layout, size = frames.layout, len(frames.layout.delays)
     zeros = np.zeros((size, size), np.float32)
-    found = Survey(np.ones(size, np.float32), zeros[0], zeros, flicker=frames.flicker or 0.0)
+    found = Survey(layout, stretch, Noise(frames.in_electrons), zeros[0], zeros)
     found = replace(found, typical_light=_typical_light(sample.light))
     if not sample.light.size:
         return found
 
-    stretch_found = None
-    for _ in range(2 if frames.in_electrons else 5):  # each of noise and flicker needs the other
-        fit = PixelFit(layout, found.corrected(sample), stretch)
-        found = _with_noise(found, fit, sample.light, frames.in_electrons)
-        fit = PixelFit(layout, found.corrected(sample), stretch)
-        found, stretch_found = _with_flicker(found, fit, sample.light, frames.flicker)
+    fit, stretch_found = found.fit(sample), None
+    for _ in range(2 if frames.in_electrons else 4):  # each of noise and flicker needs the other
+        found = replace(found, noise=found.noise.refined(fit, sample.light))
+        found, stretch_found = _with_flicker(found, found.fit(sample), sample.light, frames.flicker)
+        fit = found.fit(sample)
+    if (noise := found.noise.trusted(fit)) is not found.noise:
+        found = replace(found, noise=noise)
+        found, stretch_found = _with_flicker(found, found.fit(sample), sample.light, frames.flicker)
+        fit = found.fit(sample)
 
     lit = fit.has_signal & (sample.light > DARK * found.typical_light)
     if lit.any():
         sign = float(np.sign(np.median(fit.amplitudes[layout.main][lit])))
         found = replace(found, typical_gain=float(np.median(fit.gain[lit])), sign=sign)
-    warnings = _about_model(found, stretch_found, frames.in_electrons)
+    warnings = _about_model(found, stretch_found)
     return replace(found, warnings=(*warnings, *_about_flicker(found, fit, sample.light)))
 
 
@@ -99,35 +106,6 @@ def _typical_light(light: Floats) -> float:
     ordered = np.sort(light.clip(0, max(np.quantile(light, 0.98), 0)))
     total = np.cumsum(ordered, dtype=float)
     return float(ordered[np.searchsorted(total, total[-1] / 2)])
-
-
-def _with_noise(found: Survey, fit: PixelFit, light: Floats, in_electrons: bool) -> Survey:
-    """Scale the variances so that chi-square fits. Shot noise stands unless it surely does not."""
-    if fit.freedom < 1:
-        return found
-    bins = int(np.clip(len(light) * fit.freedom / _FREEDOM_PER_BIN, 1, _NOISE_BINS))
-    before = np.interp(light, found.lights, found.by_light)
-    ordinary = np.zeros(len(light), dtype=bool)
-    lights, factors = [], []
-    for pixels in np.array_split(np.argsort(light, kind="stable"), min(bins, len(light))):
-        chi_square = fit.chi_square[pixels] * before[pixels]
-        limit = np.median(chi_square) * chdtri(fit.freedom, 1e-4) / chdtri(fit.freedom, 0.5)
-        ordinary[pixels] = kept = chi_square <= limit
-        factor = chi_square[kept].mean() / fit.freedom
-        is_chance = factor < 1.05 + 4 * np.sqrt(2 / fit.freedom / kept.sum())
-        lights.append(light[pixels][kept].mean())
-        factors.append(1.0 if in_electrons and is_chance else max(factor, 1e-13))
-    found = replace(found, lights=np.array(lights), by_light=np.array(factors))
-    if in_electrons or ordinary.sum() < 100:
-        return found
-
-    # The rows of a stack may have been averaged for different times.
-    rescaled = before / np.interp(light, found.lights, found.by_light)
-    expected = 1 - np.sum(np.square(fit.directions()), axis=0)
-    seen = (fit.residuals**2 * rescaled)[:, ordinary].sum(axis=1)
-    doubt = 0.02 * ordinary.sum() + 20  # a row that the fit follows closely shows little
-    by_row = found.by_row * (seen + doubt) / (expected[:, ordinary].sum(axis=1) + doubt)
-    return replace(found, by_row=by_row.astype(np.float32))
 
 
 def _with_flicker(
@@ -192,15 +170,15 @@ def _common_evidence(fit: PixelFit, light: Floats) -> tuple[Floats, Floats]:
     return information * worth, score * worth
 
 
-def _about_model(found: Survey, stretch: float | None, in_electrons: bool) -> tuple[Caveat, ...]:
+def _about_model(found: Survey, stretch: float | None) -> tuple[Caveat, ...]:
     if stretch is not None:
         text = (
             f"the decay is not one exponential: the pixels favour a stretch exponent near "
             f"{stretch:.2f}, so T1 depends on the delays; fit with stretch"
         )
         return (Caveat("not-exponential", text, stretch=stretch),)
-    factor = float(np.sqrt(np.interp(found.typical_light, found.lights, found.by_light)))
-    if in_electrons and factor > 1.15:
+    factor = float(np.sqrt(found.noise.at(np.array([found.typical_light]))[0]))
+    if found.noise.in_electrons and factor > 1.15:
         text = (
             f"excess noise: the pixels scatter {factor:.2f} times as much as shot noise and read "
             "noise explain, and the errors are widened to match; check the camera's gain"
@@ -217,14 +195,8 @@ def _about_flicker(found: Survey, fit: PixelFit, light: Floats) -> tuple[Caveat,
     if share < 0.5:
         return ()
     text = (
-        f"the light flickers by {100 * np.sqrt(found.flicker):.2g} % from frame to frame. The errors "
-        f"allow for it, but {share:.1f} of each is common to all pixels, and does not average "
-        "out; take a region for a mean"
+        f"the light flickers by {100 * np.sqrt(found.flicker):.2g} % from frame to frame. The "
+        f"errors allow for it, but {share:.1f} of each is common to all pixels, and does not "
+        "average out; take a region for a mean"
     )
     return (Caveat("flicker", text, share=share),)
-
-
-def flicker_in(layout: Layout, found: Survey, tile: Tile) -> Tile:
-    """A summed `tile`, with the flicker added to its variances."""
-    added = found.flicker * layout.flicker[:, None] * tile.light**2
-    return tile._replace(variances=tile.variances + added)
