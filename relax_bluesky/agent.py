@@ -69,6 +69,10 @@ class Agent:
         self._estimator.add(batch, batch.checked(counts, errors))
         self._suggested = None
 
+    def check_readings(self) -> None:
+        """Raise InputError if the settings need photon counts, and cannot take `errors`."""
+        self._estimator.check_readings()
+
     @property
     def estimate(self) -> Estimate:
         """The estimate from every batch. Its model check may lag a few batches: see `review`."""

@@ -45,6 +45,7 @@ class RateTable:
     `uid` is the latest run, by which `read_rates` finds the table again. A track also has its
     `changes`, and as `result` the estimate from all the batches since the last of them.
     `parameters` are the model's, and `lab_time` is the whole time. `_runs` is for `runs`.
+    `sample` is what the start document calls it, if anything.
     """
 
     plan: str
@@ -56,6 +57,7 @@ class RateTable:
     changes: list[Row] = field(default_factory=list, repr=False)
     result: Result | None = field(default=None, repr=False)
     _runs: Sequence[Any] = field(default=(), repr=False, compare=False)
+    sample: str | None = None
 
     @property
     def runs(self) -> Sequence[Any]:
@@ -91,6 +93,8 @@ class RateTable:
         for name, unit in (UNITS | self.axes).items():
             if unit and name in dataset.variables:
                 dataset[name].attrs["units"] = unit
+        if self.sample:
+            dataset = dataset.assign_attrs(sample=self.sample)
         return dataset.assign_attrs(
             version=VERSION, plan=self.plan, uid=self.uid or "", total_lab_time=self.lab_time
         )
@@ -210,9 +214,16 @@ def read_sweep(run: Any, among: Iterable[Any]) -> RateTable:
         if stop.get("exit_status") == "fail":
             rows[index] = failed_row(rows[index], stop["reason"])
     parameters = tuple(sweep["parameters"])
+    axes, sample = dict(sweep["axes"]), sample_in(runs[-1].start)
     return RateTable(
-        SWEEP, runs[-1].uid, dict(sweep["axes"]), parameters, rows, lab_time, _runs=runs
+        SWEEP, runs[-1].uid, axes, parameters, rows, lab_time, _runs=runs, sample=sample
     )
+
+
+def sample_in(metadata: Mapping[str, Any] | None) -> str | None:
+    """The sample that a start document, or a plan's `metadata`, names."""
+    sample = (metadata or {}).get("sample")
+    return None if sample is None else str(sample)
 
 
 def _sweep_id(run: Any) -> str | None:
@@ -222,7 +233,9 @@ def _sweep_id(run: Any) -> str | None:
         return None
 
 
-def track_table(segments: Iterable[Row], changes: list[Row], result: Result) -> RateTable:
+def track_table(
+    segments: Iterable[Row], changes: list[Row], result: Result, sample: str | None = None
+) -> RateTable:
     """A track's table, from the data of its events."""
     firsts = {change["segment"] for change in changes}
     rows = []
@@ -232,7 +245,9 @@ def track_table(segments: Iterable[Row], changes: list[Row], result: Result) -> 
         rows.append(row | encode_warnings(_warnings_in(event)))
     names = tuple(name for name in PARAMETERS if name in (rows[0] if rows else ()))
     axes = {"lab_time": "s"}
-    return RateTable(TRACK, result.uid, axes, names, rows, result.lab_time, changes, result)
+    return RateTable(
+        TRACK, result.uid, axes, names, rows, result.lab_time, changes, result, sample=sample
+    )
 
 
 def read_track(run: Any) -> RateTable:
@@ -241,7 +256,7 @@ def read_track(run: Any) -> RateTable:
     streams, wanted = Streams(), (SEGMENTS, CHANGES)
     events = [row for pair in run.documents() for row in streams.rows(*pair) if row[0] in wanted]
     segments, changes = ([data for s, data in events if s == name] for name in wanted)
-    return track_table(segments, changes, run.result())
+    return track_table(segments, changes, run.result(), sample_in(run.start))
 
 
 def _readable(entry: Any, uid: str) -> Mapping[str, Any]:

@@ -28,6 +28,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("file", nargs="?", metavar="FILE", help="a scan to fit, with no measuring")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
+    parser.add_argument("--sample", metavar="NAME", help="what is being measured, for the record")
     add = parser.add_argument_group("to measure on a rig").add_argument
     add("--rig", metavar="FILE", help="a rig file (default: a simulated rig)")
     add("--update", action="store_true", default=None, help="write good values into the rig file")

@@ -64,12 +64,16 @@ class Estimator:
                 f"this batch has {kinds[has_errors]}, but the earlier ones have "
                 f"{kinds[not has_errors]}: one measurement cannot mix the two"
             )
-        if has_errors and self._ratio:
+        if has_errors:
+            self.check_readings()
+
+    def check_readings(self) -> None:
+        if self._ratio:
             raise InputError(
                 "the ratio likelihood is for photon counts: for readings with errors, use "
                 "likelihood counts"
             )
-        if has_errors and self._options.falling_brightness == "ionisation":
+        if self._options.falling_brightness == "ionisation":
             raise InputError(
                 "correcting for ionisation needs the brightness, which readings with errors do "
                 "not give, as their offset is unknown: leave falling_brightness unset"

@@ -20,7 +20,8 @@ def brightness_of(batch: Batch, counts: Array) -> Level | None:
 def contrasts_of(batch: Batch, counts: Array) -> dict[int, Level]:
     """The fraction by which a pi pulse dims the signal, for each transition that `batch` shows.
 
-    If it has no pi pulses, 0 stands for the dimming at its longest delay.
+    If it has no pi pulses, 0 stands for the dimming at its longest delay. Readings have an
+    unknown offset, so for them it is no fraction, but bright less dark in one readout.
 
     >>> from relax_bluesky import Shot
     >>> batch = Batch([Shot(0, 0, 0.0), Shot(1, 0, 0.0)], 1000)
@@ -36,9 +37,13 @@ def contrasts_of(batch: Batch, counts: Array) -> dict[int, Level]:
     for state, delay in dark_delays.items():
         bright = _mean(batch, counts, first, {0}, {state})
         dark = _mean(batch, counts, delay, {0, state})
-        if bright and dark and abs(bright[0]) > 5 * bright[1]:
-            sigma = math.hypot(bright[1], dark[1]) / abs(bright[0])
-            contrasts[state] = 1 - dark[0] / bright[0], sigma
+        if not (bright and dark):
+            continue
+        sigma = math.hypot(bright[1], dark[1])
+        if errors_of(counts) is not None:
+            contrasts[state] = bright[0] - dark[0], sigma
+        elif bright[0] > 5 * bright[1]:
+            contrasts[state] = 1 - dark[0] / bright[0], sigma / bright[0]
     return contrasts
 
 

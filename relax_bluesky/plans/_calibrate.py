@@ -26,6 +26,7 @@ from ..options import (
 from ..physics import TRANSITIONS
 from ..quantities import parse_choice
 from . import _tuning
+from ._analog import detector_of
 from ._positioners import chosen, connect, parse_positions, unit_of
 from ._protocols import Probing, Timed, Tunable, require, transitions_of
 from ._runs import in_run
@@ -162,6 +163,11 @@ def calibrate_timing(
         Metadata for the start document.
     """
     require(rig, Timed, "calibrating the timing")
+    if detector_of(rig) == "camera":
+        raise InputError(
+            "the timing cannot be calibrated with a camera, whose frames take in whole laser "
+            "pulses: use a photodiode or a photon counter"
+        )
     given = given_options(calibrate_timing, options)
     scan = TimingOptions(**TimingOptions.among(given))
     states = {TRANSITIONS[state]: state for state in transitions_of(rig)}

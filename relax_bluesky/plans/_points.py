@@ -69,7 +69,15 @@ class Points:
                 self._rows[index] = tables.failed_row(self._rows[index], str(error))
         uid = yield from self._summarise()
         axes, parameters = dict(self._axes), tuple(self._definition["parameters"])
-        return RateTable(SWEEP, uid, axes, parameters, self._rows, self._lab_time)
+        return RateTable(
+            SWEEP,
+            uid,
+            axes,
+            parameters,
+            self._rows,
+            self._lab_time,
+            sample=tables.sample_in(self._md),
+        )
 
     @property
     def _lab_time(self) -> float:

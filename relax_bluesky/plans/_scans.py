@@ -6,13 +6,18 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..caveats import Caveat, encode_warnings
 from ..devices import Probe
 from ..documents import CALIBRATION, PRIMARY
 from ..errors import InputError
 from ..inference.calibration import Fit, Scan, TimingFit
 from ..logs import logger
+from ..physics import Array
 from ..tables import flattened
+from ._analog import Levels, detector_of, level_probes, light_scan, pulse_scan
+from ._protocols import settings_of
 from ._stubs import Plan, Stream, is_rehearsal, move, play, with_retries
 
 #: For each kind of scan, and so each stream: the data key that is scanned, and the one to plot.
@@ -24,6 +29,9 @@ SCANS = {
 }
 _PHOTONS = 4000  # a point, at which a contrast of 5 % still gives a good fit
 _REPETITIONS = (100_000, 1_000_000)
+#: For an ensemble: the light over its error at a point, at which 1 % gives a good fit, and the
+#: least and most seconds to spend on that.
+_LIGHT_OVER_ERROR, _SECONDS = 2000, (0.05, 2.0)
 
 
 @dataclass(frozen=True)
@@ -61,6 +69,7 @@ class ScanLog:
 
     def __init__(self, rig: Any, retries: int, main: str | None = None, prefix: str = "") -> None:
         self.rig, self._retries = rig, retries
+        self.detector = detector_of(rig)
         self._scans = 0
         self._points = {
             kind: Stream(
@@ -72,14 +81,64 @@ class ScanLog:
         }
         self._verdicts = Stream(prefix + CALIBRATION)
         self._faults = Stream(f"{prefix}calibration_faults")
+        self._levels = Stream(f"{prefix}calibration_levels")
         self._traces = [f"{rig.probe.name}_{key}" for key in ("counts", "reference")]
 
     def repetitions(self) -> Plan[int]:
         """As many as suit the present brightness."""
+        if self.detector != "counter":
+            return (yield from self._repetitions_for_noise())
         reading = yield from self._probe(Probe(repetitions=20_000))
         brightness = reading.get(f"{self.rig.probe.name}_brightness", math.inf)
         wanted = _PHOTONS / max(brightness, 1e-9)
         return round(min(max(wanted, _REPETITIONS[0]), _REPETITIONS[1]))
+
+    def _repetitions_for_noise(self) -> Plan[int]:
+        least, most = (self.repetitions_in(seconds) for seconds in _SECONDS)
+        levels = yield from self.levels()
+        if not (reading := (yield from self._probe(Probe(repetitions=least)))):
+            return least
+        counts, reference, error = self._per_readout([reading])[:, 0].tolist()
+        light = max(abs((counts + reference) / 2 - levels.dark), error)
+        wanted = self._column([reading], "readouts")[0] * (_LIGHT_OVER_ERROR * error / light) ** 2
+        return round(min(max(wanted, least), most))
+
+    def repetitions_in(self, seconds: float) -> int:
+        """How many take about so many `seconds`, but enough to show their own scatter."""
+        if hasattr(self.rig, "timing"):
+            timing = self.rig.timing.get()
+            shot = timing.laser + timing.deshelving
+        else:
+            shot = settings_of(self.rig).get("shot_overhead", 4e-6)
+        return max(round(seconds / (2 * shot)), 100)
+
+    def levels(self) -> Plan[Levels]:
+        """Measure and record a photodiode's sign and offset. Other detectors are zero when dark."""
+        if self.detector != "photodiode" or (yield from is_rehearsal()):
+            return Levels(0.0, 1.0, 0.0)
+        lag = self.rig.timing.get().laser_lag if hasattr(self.rig, "timing") else 0.0
+        readings = []
+        for probe in level_probes(lag):
+            readings.append((yield from self._probe(probe)))
+        counts, reference, errors = self._per_readout(readings)
+        dark, lit = ((counts + reference) / 2).tolist()
+        levels = Levels(dark, lit, math.hypot(*errors) / math.sqrt(2))
+        yield from self._levels.record({"scan": self._scans, **levels._asdict()})
+        return levels
+
+    def _column(self, readings: Sequence[Mapping[str, Any]], key: str) -> Array:
+        return np.array([each[f"{self.rig.probe.name}_{key}"] for each in readings], dtype=float)
+
+    def _per_readout(self, readings: Sequence[Mapping[str, Any]]) -> Array:
+        """The counts, the reference and the error of each, as three rows."""
+        sums = [self._column(readings, key) for key in ("counts", "reference", "errors")]
+        return np.array(sums) / self._column(readings, "readouts")
+
+    @property
+    def _unit(self) -> str:
+        if self.detector == "camera":
+            return "photoelectrons"
+        return getattr(getattr(self.rig, "counter", None), "unit", "arb. units")
 
     def pulses(self, kind: str, name: str, probes: Sequence[Probe]) -> Plan[Scan | None]:
         """An odmr or rabi scan, of those `probes` that the instruments can play."""
@@ -95,7 +154,10 @@ class ScanLog:
         keys = (scan_keys(self.rig, kind)[0], *self._traces)
         x, *traces = ([row[key] for row in rows] for key in keys)
         try:
-            return Scan.of(x, traces)
+            if self.detector == "counter" or not rows:
+                return Scan.of(x, traces)
+            counts, reference, errors = self._per_readout(rows)
+            return pulse_scan(x, counts - reference, math.sqrt(2) * errors, self._unit)
         except InputError as error:
             raise InputError(f"cannot scan {kind} on {name}: {refusal or error}") from None
 
@@ -104,18 +166,29 @@ class ScanLog:
     ) -> Plan[Scan | None]:
         """A focus scan. It leaves the positioner at the last position."""
         self._scans += 1
-        counts = []
+        levels = yield from self.levels()
+        rows = []
         for position in positions:
             yield from move({positioner: position})
             labels = {"name": positioner.name, "position": position}
-            row = yield from self._point("focus", labels, Probe(repetitions=repetitions))
-            counts.append(sum(row.get(key, 0) for key in self._traces))
-        return None if (yield from is_rehearsal()) else Scan.of(positions, counts)
+            rows.append((yield from self._point("focus", labels, Probe(repetitions=repetitions))))
+        if (yield from is_rehearsal()):
+            return None
+        if self.detector == "counter":
+            return Scan.of(positions, [sum(row[key] for key in self._traces) for row in rows])
+        counts, reference, errors = self._per_readout(rows)
+        light = levels.light((counts + reference) / 2)
+        if levels.problem:  # the sign is then a guess, but the light that the scan found shows it
+            light = np.abs(light)
+        return light_scan(positions, light, errors / math.sqrt(2), self._unit)
 
     def gates(
-        self, labels: Sequence[Mapping[str, Any]], probes: Sequence[Probe]
+        self, labels: Sequence[Mapping[str, Any]], probes: Sequence[Probe], levels: Levels
     ) -> Plan[list[Sequence[float]]]:
-        """A timing scan, as rows for `Gates`. The `probes` are recorded with their `labels`."""
+        """A timing scan, as rows for `Gates`. The `probes` are recorded with their `labels`.
+
+        `levels` turn a photodiode's signal into light.
+        """
         self._scans += 1
         keys = ["gate_opens", "gate_closes", "deshelving", *self._traces]
         rows: list[Sequence[float]] = []
@@ -125,11 +198,22 @@ class ScanLog:
                 row = yield from self._point("timing", dict(label), probe)
             except InputError as error:  # two edges are too close for the pulser
                 refusals.append(error)
-            else:
+                continue
+            if self.detector == "counter" or (yield from is_rehearsal()):
                 rows.append([*(row.get(key, 0) for key in keys), probe.repetitions])
+            else:
+                rows.append([*(row[key] for key in keys[:3]), *self._gated_light(row, levels)])
         if len(refusals) >= len(rows):
             raise InputError(f"cannot scan the timing: {refusals[0]}")
         return rows
+
+    def _gated_light(self, row: Mapping[str, Any], levels: Levels) -> list[float]:
+        """A photodiode gives the mean over a gate, where a counter gives the sum."""
+        counts, reference, error = self._per_readout([row])[:, 0]
+        readouts = self._column([row], "readouts")[0]
+        seconds = readouts * (row["gate_closes"] - row["gate_opens"])
+        light = [seconds * levels.light(signal) for signal in (counts, reference)]
+        return [*light, readouts, (seconds * error) ** 2]
 
     def conclude(self, adjustment: Adjustment, before: float) -> Plan[Adjustment]:
         """Record a verdict on the scan just made."""

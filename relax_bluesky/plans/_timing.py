@@ -18,9 +18,11 @@ from ..inference.calibration import (
     TimingFit,
     first_light,
     fit_deshelving,
+    fit_edge,
     fit_lag,
     no_light,
 )
+from ._analog import LASER_NOISE, Levels, settled_after
 from ._scans import Adjustment, ScanLog
 from ._stubs import Plan, compute, is_rehearsal
 
@@ -40,6 +42,11 @@ _MOST_PASSES, _BLIND_PASSES = 12, 3
 _PUMPING_ERROR = 0.08  # a gate that is wrong by 30 % loses under 4 %
 _WAITS = (30e-9, 80e-9, 150e-9, 250e-9, 400e-9, 600e-9, 1e-6, 1.8e-6)
 _WAIT_PASSES = 3
+#: The laser pulse outlasts the gate by this much. A card that samples a photodiode needs longer.
+_AFTER_GATE = {"counter": 220e-9, "photodiode": 4e-6}
+#: For a photodiode: the seconds of a point, the spans, and the gate that looks for the light.
+_ANALOG_SECONDS, _ANALOG_SPANS = 1.0, (1e-6, 900e-6)
+_EDGE_GATE, _EDGE_SECONDS, _EDGE_POINTS = 60e-9, 0.1, 15
 
 Times = Mapping[str, float]
 
@@ -54,7 +61,7 @@ def find_timing(log: ScanLog, state: int, typical_delay: float) -> Plan[list[Adj
     if (yield from is_rehearsal()):
         yield from scans.play("laser_lag", [{}], photons=1)
         return []
-    lag = yield from scans.lag()
+    lag = yield from (scans.lag() if log.detector == "counter" else scans.edge())
     fits = {"laser_lag": lag}
     missing = "it needs the laser lag" if lag.problem else _NO_MICROWAVES
     if lag.value is not None and state:
@@ -84,7 +91,7 @@ def _apply(
     """Set the rig to the `values`. Returns the `fits` as they were taken, or refused."""
     fits, timing = dict(fits), log.rig.timing
     if "laser" in values:
-        least = _least_laser({**dict(timing.get()), **values}, timing.step)
+        least = _least_laser({**dict(timing.get()), **values}, timing.step, log.detector)
         if least > values["laser"]:
             values["laser"] = least
             fits["laser"] = replace(fits["laser"], reason="the least that holds the gate and lag")
@@ -99,10 +106,10 @@ def _apply(
     return fits | {name: replace(fits[name], value=value) for name, value in values.items()}
 
 
-def _least_laser(times: Times, step: float) -> float:
+def _least_laser(times: Times, step: float, detector: str) -> float:
     """The shortest laser pulse that `Timing` allows with these other `times`, and a little more."""
     lag = max(times["laser_lag"], times["microwave_lag"])
-    least = times["gate"] + 220e-9 + max(lag - times["deshelving"], 0)
+    least = times["gate"] + _AFTER_GATE[detector] + max(lag - times["deshelving"], 0)
     return round(float(np.ceil(least / step)) * step, 12)
 
 
@@ -115,6 +122,7 @@ class _Scans:
         self.times["pulse_gap"] = 20e-9  # no shot here has two pulses
         self._step: float = log.rig.timing.step
         self._count_rate = 0.0  # while the light is on
+        self._levels = Levels(0.0, 1.0, 0.0)
 
     def on_grid(self, seconds: float) -> float:
         """The nearest time that the pulser can play."""
@@ -130,10 +138,14 @@ class _Scans:
         """
         state = 0 if name == "laser_lag" else self._state
         origin = self.times["laser_lag"] if state else 0.0
+        if self._log.detector != "counter":
+            seconds = seconds or _ANALOG_SECONDS
         probes, labels = [], []
         for point in points:
             times = self.times | {key: self.on_grid(value) for key, value in point.items()}
-            times["laser"] = max(times["laser"], _least_laser(times, self._step))
+            times["laser"] = max(
+                times["laser"], _least_laser(times, self._step, self._log.detector)
+            )
             pair = 2 * sum(times[key] for key in ("laser", "deshelving", "pulse_gap", "guard"))
             needed = pair * photons / max(self._count_rate * times["gate"], 1e-12)
             duration = seconds or float(np.clip(needed, *_POINT_SECONDS))
@@ -143,7 +155,7 @@ class _Scans:
             closes = self.on_grid(opens + times["gate"])
             lengths = {key: times[key] for key in ("laser", "deshelving")}
             labels.append({"name": name, "gate_opens": opens, "gate_closes": closes, **lengths})
-        return (yield from self._log.gates(labels, probes))
+        return (yield from self._log.gates(labels, probes, self._levels))
 
     def lag(self) -> Plan[TimingFit]:
         """Gates that open with the laser's line and close ever later: coarsely, then finely."""
@@ -173,12 +185,40 @@ class _Scans:
         points = closing_at(np.linspace(max(lit - step - 150e-9, 0), lit + 170e-9, 19))
         rows += yield from self.play("laser_lag", points, 0, seconds=seconds)
         gates = Gates.pooled(rows)
-        early = Gates(*(column[gates.closes < lit + 200e-9] for column in gates))
+        early = gates.where(gates.closes < lit + 200e-9)
         return (yield from compute(partial(fit_lag, early, dark_rate)))
+
+    def edge(self) -> Plan[TimingFit]:
+        """For a photodiode: a short gate, moved ever more finely over the light's arrival."""
+        self._levels = levels = yield from self._log.levels()
+        if levels.problem:
+            return TimingFit(problem=levels.problem)
+        latest = settled_after(self.times["laser_lag"])
+        base = {"gate": max(_EDGE_GATE, self._step), "microwave_lag": 0.0}
+        base |= {"laser": 2 * latest, "deshelving": 2 * latest}
+        centre, reach, rows = latest / 2, latest / 2, []
+        for _ in range(3):
+            opens = np.linspace(max(centre - reach, 0.0), centre + reach, _EDGE_POINTS)
+            points = [base | {"laser_lag": time} for time in opens]
+            rows += yield from self.play("laser_lag", points, 0, seconds=_EDGE_SECONDS)
+            gates = Gates.pooled(rows)
+            assert gates.variances is not None
+            full = 2 * gates.readouts * (gates.closes - gates.opens) * levels.light(levels.lit)
+            shares, middles = (
+                (gates.counts + gates.reference) / full,
+                (gates.opens + gates.closes) / 2,
+            )
+            errors = np.hypot(np.sqrt(2 * gates.variances) / full, LASER_NOISE)
+            # As many gates lie before the light's arrival as saw less than half of it.
+            arrival = middles[min(int((shares < 0.5).sum()), len(middles) - 1)]
+            centre, reach = arrival - base["gate"] / 2, 3 * reach / (_EDGE_POINTS - 1)
+        return fit_edge(middles, shares, errors)
 
     def pumping(self) -> Plan[Pumping]:
         """The contrast along the laser pulse, over a span that follows the pumping time found."""
-        span, rows = _FIRST_SPAN, []
+        span, spans, rows = _FIRST_SPAN, _SPANS, []
+        if self._log.detector != "counter":  # an ensemble may take far longer to polarise
+            span, spans = float(np.clip(self.times["laser"], span, _ANALOG_SPANS[1])), _ANALOG_SPANS
         for number in range(1, _MOST_PASSES + 1):
             points = [self._gate(span * opens, span * closes, span) for opens, closes in _GATES]
             rows += yield from self.play("gate", points, _POINT_PHOTONS)
@@ -187,9 +227,9 @@ class _Scans:
                 if number >= _BLIND_PASSES:
                     break
                 if number == _BLIND_PASSES - 1:  # weak light polarises only in a long pulse
-                    span, rows = 5 * span, []
+                    span, rows = min(5 * span, spans[1]), []
                 continue
-            wanted = float(np.clip(min(5 * pumping.time, 5 * span), *_SPANS))
+            wanted = float(np.clip(min(5 * pumping.time, 5 * span), *spans))
             doubt = np.exp(min(pumping.relative_error, 0.3))
             if wanted > 1.2 * doubt * span:  # those pulses were too short to reset the spin
                 span, rows = wanted, []
@@ -215,7 +255,7 @@ class _Scans:
         least = 2 * (self.times["microwave_lag"] - self.times["laser_lag"]) + self._step
         waits = [max(wait, least, self._step) for wait in _WAITS]
         shortest = self.times | {"deshelving": waits[0]}
-        laser = max(self.times["laser"], _least_laser(shortest, self._step))
+        laser = max(self.times["laser"], _least_laser(shortest, self._step, self._log.detector))
         points = [{"deshelving": wait, "laser": laser} for wait in waits]
         rows = []
         for _ in range(_WAIT_PASSES):

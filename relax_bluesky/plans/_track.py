@@ -98,7 +98,9 @@ def track(
         return series, (yield from with_result(measurement, segments, series.since_last_change))
 
     uid, (series, result) = yield from in_run(rig, work(), metadata, md, [rig, *readers])
-    return tables.track_table(series.rows, series.changes, replace(result, uid=uid))
+    return tables.track_table(
+        series.rows, series.changes, replace(result, uid=uid), tables.sample_in(md)
+    )
 
 
 class _Segment(Agent):

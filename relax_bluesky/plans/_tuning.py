@@ -22,6 +22,7 @@ NO_FOCUS_AXES = "there is nothing to refocus with: give a positioner a focus_ran
 _ODMR, _RABI, _FOCUS = OdmrOptions(), RabiOptions(), FocusOptions()
 _HYPERFINE = 5e6  # Hz; dips within this range are the nitrogen lines of one transition
 _WIDER = (4, 16)
+_FOCUS_SECONDS = 0.4  # a point
 
 
 def find_resonance(
@@ -70,7 +71,8 @@ def _own_dip(fit: OdmrFit, state: int, expected: float, other: float | None) -> 
     verdict = partial(Adjustment, "odmr", TRANSITIONS[state], fit)
     if not fit.good:
         return verdict(problem=fit.problem)
-    dips = np.array([fit.resonances, fit.sigma_resonances, fit.linewidths, fit.depths])
+    depths = fit.heights if None in fit.depths else fit.depths
+    dips = np.array([fit.resonances, fit.sigma_resonances, fit.linewidths, depths])
     if other is not None:
         side = np.sign(expected - other) or state
         dips = dips[:, side * (dips[0] - (expected + other) / 2) > -dips[2] / 2]
@@ -162,9 +164,13 @@ def find_focus(
     axes: Mapping[Any, float],
     *,
     points: int = _FOCUS.points,
-    repetitions: int = _FOCUS.repetitions,
+    repetitions: int | None = None,
 ) -> Plan[list[Adjustment]]:
     """Scan each axis over its range and go to the peak; again, if the spot had moved far."""
+    if repetitions is None:
+        repetitions = _FOCUS.repetitions
+        if log.detector != "counter":  # an ensemble is bright, and its shots may be long
+            repetitions = min(repetitions, log.repetitions_in(_FOCUS_SECONDS))
     latest: dict[str, Adjustment] = {}
     for _ in range(3):
         far = False

@@ -5,14 +5,15 @@ from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 from bluesky.utils import FailedStatus
 
 from ..documents import Recorded
-from ..errors import InputError
+from ..errors import InputError, InstrumentError
 from ..inference import PARAMETERS
 from ..logs import logger
 from ..options import UpkeepOptions, spelled_out
+from ..physics import brightness_of, contrasts_of, errors_of
+from ._analog import LASER_NOISE, Levels
 from ._measurement import Measurement
 from ._positioners import connect
 from ._protocols import Probing, Tunable, require
@@ -31,6 +32,8 @@ class Upkeep:
     Each is done after a lab time, or when the batches' own brightness or contrast has fallen by a
     fraction since it was last done, or both. The scans go into the run's streams focus, odmr,
     rabi and calibration. One that fails changes nothing, and the measurement goes on.
+    A photodiode's brightness is counted from its signal in the dark, which is measured. In place of
+    its contrast stands the change that a pi pulse makes.
 
     >>> from relax_bluesky.devices import simulated_rig
     >>> Upkeep(simulated_rig(), refocus_every="20min").settings["refocus_every"]
@@ -62,8 +65,11 @@ class Upkeep:
         asked, now = self._options, measurement.lab_time
         self._measurement = measurement
         self._log = ScanLog(self._rig, measurement.retries, prefix=measurement.prefix)
+        self._levels: Levels | None = None
         self._jobs = [
-            _Job("refocus", self._refocus, _brightness, asked.refocus_every, asked.refocus_drop),
+            _Job(
+                "refocus", self._refocus, self._brightness, asked.refocus_every, asked.refocus_drop
+            ),
             _Job("retune", self._retune, _contrasts, asked.retune_every, asked.retune_drop),
         ]
         for job in self._jobs:
@@ -75,6 +81,8 @@ class Upkeep:
             return
         if measurement is not self._measurement:  # a new run
             self._begin(measurement)
+        if self._options.refocus_drop and self._levels is None:
+            yield from self._find_levels()
         for job in self._jobs:
             if measurement.last is not None and job.is_due(measurement.last):
                 began = measurement.lab_time
@@ -89,7 +97,22 @@ class Upkeep:
                     good = False
                 job.finish(began, measurement.lab_time, good)
 
+    def _find_levels(self) -> Plan[None]:
+        try:
+            self._levels = yield from self._log.levels()
+        except (InstrumentError, InputError) as error:
+            logger.warning("could not measure the dark signal, and measuring goes on: %s", error)
+            yield from self._log.fault(f"could not measure the dark signal: {error}")
+
+    def _brightness(self, last: Recorded) -> Iterator[tuple[int, float, float]]:
+        if self._levels and (bright := brightness_of(last.batch, last.counts)):
+            light, sigma = self._levels.light(bright[0]), bright[1]
+            if errors_of(last.counts) is not None:
+                sigma = math.hypot(sigma, LASER_NOISE * light)
+            yield 0, light, sigma
+
     def _refocus(self) -> Plan[list[Adjustment]]:
+        self._levels = None  # an amplifier's offset drifts
         yield from connect(self._rig, self._axes)
         return (yield from find_focus(self._log, self._axes))
 
@@ -124,11 +147,13 @@ class _Level:
     first: _Mean = field(default_factory=_Mean)
     recent: _Mean = field(default_factory=_Mean)
 
-    def has_fallen(self, value: float, sigma: float, drop: float) -> bool:
+    def has_fallen(self, value: float, sigma: float, drop: float, signed: bool) -> bool:
+        """If the values are `signed`, to fall is to move towards zero from either side."""
         first, recent = self.first, self.recent
         recent.add(value, sigma)
-        step, noise = drop * first.value, math.hypot(first.sigma, recent.sigma)
-        fallen = first.value - recent.value > max(step, 4 * noise)
+        sign = -1.0 if signed and first.value < 0 else 1.0
+        step, noise = drop * sign * first.value, math.hypot(first.sigma, recent.sigma)
+        fallen = sign * (first.value - recent.value) > max(step, 4 * noise)
         if not fallen and first.sigma > step / 8:
             first.add(recent.value, recent.sigma)
             self.recent = _Mean()
@@ -149,8 +174,9 @@ class _Job:
     levels: dict[int, _Level] = field(default_factory=dict)
 
     def is_due(self, last: Recorded) -> bool:
+        signed = errors_of(last.counts) is not None
         fallen = [
-            self.levels.setdefault(key, _Level()).has_fallen(value, sigma, self.drop)
+            self.levels.setdefault(key, _Level()).has_fallen(value, sigma, self.drop, signed)
             for key, value, sigma in self.shown_by(last)
             if self.drop
         ]
@@ -165,25 +191,7 @@ class _Job:
             self.not_before = now + _PATIENCE * (now - began)
 
 
-def _first_shots(last: Recorded, *states: set[int]) -> tuple[float, float] | None:
-    """Photons per readout, with the error, in the shots of the shortest delay with these states."""
-    shortest = min(shot.delay for shot in last.batch.shots)
-    mask = np.array(
-        [s.delay == shortest and {s.prepare, s.read} in states for s in last.batch.shots]
-    )
-    if not mask.any():
-        return None
-    counts, readouts = float(last.counts[mask].sum()), float(last.batch.readouts[mask].sum())
-    return counts / readouts, math.sqrt(counts + 1) / readouts
-
-
-def _brightness(last: Recorded) -> Iterator[tuple[int, float, float]]:
-    if bright := _first_shots(last, {0}, {1}, {-1}):
-        yield 0, *bright
-
-
 def _contrasts(last: Recorded) -> Iterator[tuple[int, float, float]]:
-    for state in (1, -1):
-        bright, dark = _first_shots(last, {0}, {state}), _first_shots(last, {0, state})
-        if bright and dark and bright[0] > 5 * bright[1]:
-            yield state, 1 - dark[0] / bright[0], math.hypot(bright[1], dark[1]) / bright[0]
+    for state, contrast in contrasts_of(last.batch, last.counts).items():
+        if state:
+            yield state, *contrast

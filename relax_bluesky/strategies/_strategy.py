@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from math import sqrt
+from math import ceil, sqrt
 
 import numpy as np
 
@@ -22,6 +22,8 @@ _ENOUGH_POWER = 20.0
 _RETHINK = 0.15
 #: Repetitions that no lengthening leaves much of over.
 _DIVISIBLE = 10**9 + 7
+#: Errors that come from the scatter within a batch need a shot to be read about this often.
+_READOUTS_FOR_ERRORS = 32
 
 
 @dataclass(frozen=True)
@@ -227,7 +229,11 @@ class Strategy(ABC):
         # The order of the shots follows the repetitions, and should differ from batch to batch.
         turns = len(known.estimator.history) // len(durations)
         most -= turns % min(VARIANTS, most // 4 + 1)
-        return max(1, min(int(seconds / sum(durations)), most))
+        wanted = int(seconds / sum(durations))
+        if known.estimator.history.has_errors:
+            commonest = min(max(shot.repeats for shot in cycle) for cycle in self._cycles)
+            wanted = max(wanted, ceil(_READOUTS_FOR_ERRORS / commonest))
+        return max(1, min(wanted, most))
 
 
 def _references(cycle: Cycle) -> float:

@@ -62,6 +62,8 @@ def forecast(
     """
     rates = _guessed(gamma_plus, gamma_minus, gamma_dq, t1)
     readout = _readout(f0, contrast, alpha, eta, background)
+    if (detector := getattr(rig, "detector", "counter")) != "counter":
+        raise InputError(f"a forecast simulates photon counts, but this rig has a {detector}")
     asked = dict(rig.agent_settings()) if rig else {}
     for name in _CORRECTIONS:
         asked.pop(name, None)

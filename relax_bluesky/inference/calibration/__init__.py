@@ -1,5 +1,6 @@
 """Fits of calibration scans: pulsed ODMR, Rabi oscillations, focus and timing."""
 
+from ._edge import fit_edge
 from ._field import field_from, field_text
 from ._focus import FocusFit, fit_focus
 from ._odmr import OdmrFit, fit_odmr
@@ -25,6 +26,7 @@ __all__ = [
     "field_text",
     "first_light",
     "fit_deshelving",
+    "fit_edge",
     "fit_focus",
     "fit_lag",
     "fit_odmr",

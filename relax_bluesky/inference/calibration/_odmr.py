@@ -135,7 +135,7 @@ def _verdict(spectrum: Spectrum) -> OdmrFit | None:
     resonances, sigmas = scan.x[0] + scan.span * centre[whole], scan.span * sigma[whole]
     levels = np.abs(spectrum.baseline(solution.values, centre[whole]))
     depths = (height[whole] / np.maximum(levels, height.max())).tolist()
-    has_level = kind == "dip" and scan.y.min() >= 0
+    has_level = kind == "dip" and scan.y.min() >= 0 and scan.label is None
     field: dict[str, Any] = field_from(resonances, sigmas)
     return OdmrFit(
         scan=scan,

@@ -21,10 +21,11 @@ class RabiFit(Fit):
     contrast: float | None = None
 
     def _lines(self) -> list[str]:
-        assert self.pi_time and self.sigma_pi_time and self.rabi_frequency and self.contrast
+        assert self.pi_time and self.sigma_pi_time and self.rabi_frequency
+        contrast = f", contrast {100 * self.contrast:.1f} %" if self.contrast else ""
         return [
             f"pi_time = {format_measured(self.pi_time, self.sigma_pi_time, 'time')}  (Rabi "
-            f"frequency {self.rabi_frequency / 1e6:.3g} MHz, contrast {100 * self.contrast:.1f} %)"
+            f"frequency {self.rabi_frequency / 1e6:.3g} MHz{contrast})"
         ]
 
 
@@ -111,5 +112,5 @@ def fit_rabi(scan: Scan) -> RabiFit:
         pi_time=minimum * longest,
         sigma_pi_time=sigma * longest,
         rabi_frequency=float(periods / longest),
-        contrast=float((bright - dark) / max(abs(bright), bright - dark)),
+        contrast=None if scan.label else float((bright - dark) / max(abs(bright), bright - dark)),
     )

@@ -23,12 +23,16 @@ _MANY = 4
 
 @dataclass(frozen=True, eq=False)
 class Scan:
-    """Points in rising order of `x`. Unless the noise is `known`, `errors` are a first guess."""
+    """Points in rising order of `x`. Unless the noise is `known`, `errors` are a first guess.
+
+    A photodiode's scan has a `label` for `y`, and no level that a depth could be a fraction of.
+    """
 
     x: Array
     y: Array
     errors: Array
     known: bool
+    label: str | None = None
 
     @classmethod
     def of(cls, x: ArrayLike, traces: ArrayLike, errors: ArrayLike | None = None) -> Self:
@@ -59,7 +63,7 @@ class Scan:
             values[: len(values) // size * size].reshape(-1, size).mean(axis=1)
             for values in (self.x, self.y, self.errors**2)
         )
-        return type(self)(x, y, np.sqrt(variances / size), self.known)
+        return type(self)(x, y, np.sqrt(variances / size), self.known, self.label)
 
     @cached_property
     def step(self) -> float:
@@ -98,7 +102,7 @@ def _shot_noise(rows: Array) -> Array | None:
 
 def _normalised(rows: Array, sigmas: Array | None) -> tuple[Array, Array | None]:
     """Dividing point by point cancels drift but adds noise, so it needs drift to justify it."""
-    signal, reference = rows
+    signal, reference = -rows if rows[1].max() < 0 else rows  # an inverting amplifier
     noise = roughness(reference) if sigmas is None else sigmas[1]
     scatter = (((reference - reference.mean()) / noise) ** 2).sum()
     if scatter < chdtri(len(reference) - 1, 0.01) or reference.min() <= 0:

@@ -19,7 +19,7 @@ MOST_SHELVED = 0.005
 _USUAL_SINGLET_LIFETIME, _USUAL_WAIT = 200e-9, 1e-6
 _EDGE = 200e-9  # the light is steady for about this long after it arrives
 _LAG_ERROR = 15e-9
-_EXCITED_LIFETIME = 10e-9  # the photons follow the light by up to this
+EXCITED_LIFETIME = 10e-9  # the photons follow the light by up to this
 _PUMPING_ERROR = 0.25
 _SURE = 5.0  # standard deviations
 _DRIFT = 0.02  # of the brightness, from one point to the next
@@ -30,6 +30,7 @@ class Gates(NamedTuple):
     """Points of a timing scan. Each has a gate that `opens` and `closes` at these seconds.
 
     `counts` follow a pi pulse and `reference` counts do not. Each sums so many `readouts`.
+    A photodiode's are the light times the gate's length, and each has the measured `variances`.
     """
 
     opens: Array
@@ -38,14 +39,27 @@ class Gates(NamedTuple):
     counts: Array
     reference: Array
     readouts: Array
+    variances: Array | None = None
 
     @classmethod
     def pooled(cls, rows: Sequence[Sequence[float]]) -> "Gates":
-        """From `rows` of the six fields. Rows with the same times are added."""
+        """From `rows` of the fields. Rows with the same times are added."""
         table = np.array(rows, dtype=float)
         times, which = np.unique(table[:, :3], axis=0, return_inverse=True)
         sums = [np.bincount(which.ravel(), column) for column in table[:, 3:].T]
         return cls(*times.T, *sums)
+
+    def where(self, chosen: Array) -> "Gates":
+        """The `chosen` points."""
+        return Gates(*(column[chosen] for column in self if column is not None))
+
+    def bright(self) -> tuple[Array, Array]:
+        """The reference, which is kept above zero, and its relative error."""
+        if self.variances is None:
+            reference = np.maximum(self.reference, 1)
+            return reference, reference**-0.5
+        reference = np.maximum(self.reference, np.sqrt(self.variances))
+        return reference, np.sqrt(self.variances) / reference
 
     def photons(self) -> tuple[Array, Array]:
         """Photons a readout and their errors, for points that have no pi pulse."""
@@ -54,7 +68,9 @@ class Gates(NamedTuple):
 
     def contrast(self) -> tuple[Array, Array]:
         """The fraction by which the pi pulse dims each gate, and its error."""
-        reference = np.maximum(self.reference, 1)
+        reference, error = self.bright()
+        if self.variances is not None:
+            return (self.reference - self.counts) / reference, np.sqrt(2) * error
         ratio = np.maximum(self.counts, 1) / reference
         return 1 - ratio, np.sqrt(ratio * (1 + ratio) / reference)
 
@@ -62,9 +78,8 @@ class Gates(NamedTuple):
         """Whether the pi pulse surely dims the earliest gates, however many of them are taken."""
         order = np.argsort(self.opens + self.closes)
         dimming = np.cumsum((self.reference - self.counts)[order])
-        return bool(
-            (dimming > _SURE * np.cumsum((self.reference + self.counts)[order]) ** 0.5).any()
-        )
+        variances = self.reference + self.counts if self.variances is None else 2 * self.variances
+        return bool((dimming > _SURE * np.cumsum(variances[order]) ** 0.5).any())
 
 
 class Trace(NamedTuple):
@@ -78,7 +93,10 @@ class Trace(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TimingFit:
-    """One time of the shot: its `value` and `sigma` with the `reason`, or else the `problem`."""
+    """One time of the shot: its `value` and `sigma` with the `reason`, or else the `problem`.
+
+    `labels` name the x and y of the `trace`, if they are not the usual ones for this time.
+    """
 
     value: float | None = None
     sigma: float | None = None
@@ -86,12 +104,15 @@ class TimingFit:
     problem: str | None = None
     trace: Trace | None = field(default=None, repr=False)
     warnings: tuple[Caveat, ...] = ()
+    labels: tuple[str, str] | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
         if self.value is None or self.sigma is None:
             return f"no result: {self.problem}"
         if not self.sigma:
             return f"{format_time(self.value)}: {self.reason}"
+        if not self.value:
+            return f"0 +/- {format_time(self.sigma)}: {self.reason}"
         return f"{format_measured(self.value, self.sigma, 'time')}: {self.reason}"
 
 
@@ -185,7 +206,7 @@ def fit_lag(gates: Gates, dark_rate: float) -> TimingFit:
         problem = f"too few photons: the lag is uncertain by {format_time(fit.sigma(0))}"
         return TimingFit(problem=problem, trace=trace)
     reason = "the light has then risen to half"
-    sigma = float(np.hypot(fit.sigma(0), _EXCITED_LIFETIME))
+    sigma = float(np.hypot(fit.sigma(0), EXCITED_LIFETIME))
     return TimingFit(value=max(lag, 0.0), sigma=sigma, reason=reason, trace=trace)
 
 
@@ -198,8 +219,9 @@ class Pumping:
 
     def __init__(self, gates: Gates) -> None:
         self.gates, span = gates, gates.closes.max()
-        photons = np.maximum(gates.reference, 1) / gates.readouts
-        errors = photons * np.hypot(np.maximum(gates.reference, 1) ** -0.5, _DRIFT)
+        reference, error = gates.bright()
+        photons = reference / gates.readouts
+        errors = photons * np.hypot(error, _DRIFT)
         rate = np.median(photons / (gates.closes - gates.opens))
         self._bright = _solve(
             lambda values: _bright(values, gates.opens, gates.closes),
@@ -232,7 +254,8 @@ class Pumping:
         if self.time > self.gates.closes.max() / 2:
             return f"the contrast outlasts {format_time(self.gates.closes.max())} of light"
         if self.relative_error > _PUMPING_ERROR:
-            return f"too few photons: the pumping time is uncertain by {self.relative_error:.0%}"
+            cause = "too few photons" if self.gates.variances is None else "too much noise"
+            return f"{cause}: the pumping time is uncertain by {self.relative_error:.0%}"
         return None if self._fit.describes_data else "the contrast does not decay in one step"
 
     def gate(self) -> TimingFit:
@@ -240,14 +263,19 @@ class Pumping:
         if self.problem:
             return TimingFit(problem=self.problem)
         lengths = self.time * np.linspace(0.02, 6, 300)
+        if self.gates.variances is not None:  # the noise of shorter gates is not known
+            lengths = np.maximum(lengths, (self.gates.closes - self.gates.opens).min())
         opens = np.zeros_like(lengths)
         contrast = self._contrast(self._fit.values, opens, lengths)
-        merit = _bright(self._bright, opens, lengths) * contrast**2 / (2 - contrast)
+        merit = contrast**2 * self._per_contrast(
+            lengths, _bright(self._bright, opens, lengths), contrast
+        )
         best = int(merit.argmax())
         # The gates that opened with the light measured the same thing directly.
-        direct = Gates(*(column[self.gates.opens == 0] for column in self.gates))
+        direct = self.gates.where(self.gates.opens == 0)
         seen, error = direct.contrast()
-        weight = direct.reference / direct.readouts / (2 - seen) / merit[best]
+        weight = self._per_contrast(direct.closes, direct.reference / direct.readouts, seen)
+        weight /= merit[best]
         curve = np.array([lengths, merit / merit[best]])
         return TimingFit(
             value=float(lengths[best]),
@@ -255,6 +283,18 @@ class Pumping:
             reason=f"the most signal-to-noise, at a contrast of {100 * contrast[best]:.3g} %",
             trace=Trace(direct.closes, weight * seen**2, 2 * weight * np.abs(seen) * error, curve),
         )
+
+    def _per_contrast(self, lengths: Array, light: Array, contrast: Array) -> Array:
+        """The signal-to-noise squared of gates with these `lengths`, over their `contrast` squared.
+
+        A photodiode's noise is taken as a power of the gate's length, fitted to what was measured.
+        """
+        gates = self.gates
+        if gates.variances is None:
+            return light / (2 - contrast)
+        measured = np.log([gates.closes - gates.opens, gates.variances / gates.readouts])
+        variances = np.exp(np.polyval(np.polyfit(measured[0], measured[1], 1), np.log(lengths)))
+        return light**2 / (2 * variances)
 
     def laser(self, rest_of_shot: float) -> TimingFit:
         """The laser pulse with the most signal-to-noise in a given lab time, or a longer one.
