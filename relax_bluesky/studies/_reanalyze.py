@@ -69,6 +69,7 @@ def reanalyze(
 def _chosen(store: Any, runs: str | int | Iterable[str | int] | None) -> dict[str, int | None]:
     """Each run's scan id, by its uid."""
     from ..documents import KEY
+    from ..map_documents import is_map
 
     if runs is not None:
         keys = [runs] if isinstance(runs, str | int) else list(runs)
@@ -77,6 +78,7 @@ def _chosen(store: Any, runs: str | int | Iterable[str | int] | None) -> dict[st
         return {run.uid: _start(run).get("scan_id") for run in (store[key] for key in keys)}
     starts = {run.uid: _start(run) for run in store.runs()}
     resumed = {start[KEY].get("resumes") for start in starts.values() if KEY in start}
+    starts = {uid: start for uid, start in starts.items() if not is_map(start)}
     ours = {uid: start for uid, start in starts.items() if KEY in start or not start}
     if not ours:
         raise InputError(f"there are no relaxometry runs in {store.location}")
@@ -96,6 +98,7 @@ def _analysed(task: tuple[str, str, dict[str, Any]]) -> Row:
 
     uid, location, options = task
     try:
-        return reanalyze_run(uid, location, **options)
+        result = reanalyze_run(uid, location, **options)
     except (InputError, StoreError) as error:
         return {"failure": str(error)}
+    return result if "parameters" in result else {"failure": "it is a T1 map; use analyze"}

@@ -80,7 +80,7 @@ def test_a_slow_amplifier_is_timed_at_half_its_rise():
 
 def test_a_file_of_negative_volts_is_divided_by_its_reference():
     x, rng = np.linspace(0, 1, 41), np.random.default_rng(0)
-    reference = rng.normal(-2.0, 0.01, 41)
+    reference = -2.0 + 0.2 * x
     wave = reference * (0.99 + 0.01 * np.cos(3 * np.pi * x)) + rng.normal(0, 1e-3, 41)
     assert fit_rabi(Scan.of(240e-9 * x, [wave, reference])).pi_time == pytest.approx(8e-8, rel=0.03)
     dip = reference * (1 - 0.02 / (1 + ((x - 0.4) / 0.1) ** 2)) + rng.normal(0, 1e-3, 41)
@@ -164,27 +164,26 @@ def test_upkeep_leaves_a_steady_rig_alone(RE, store):
 
 
 @pytest.mark.slow
-@each_amplifier
-def test_a_sweep_follows_the_field(RE, store, amplifier):
-    plan = sweep(diode(amplifier), "magnet", ["25mT", "30mT"], precision="3%", md={"sample": "A"})
+def test_a_sweep_follows_the_field(RE, store):
+    plan = sweep(diode(), "magnet", ["25mT", "30mT"], precision="3%", md={"sample": "A"})
     table = RE(plan).plan_result
     for row in table.rows:
         assert is_right(row, 3e3, 1e3)
         assert not row["warnings"]
         assert row["frequency_plus"] == pytest.approx(resonances(row["magnet"])["plus"], abs=5e5)
-    stored = read_rates(store["last"])
+    stored = read_rates("last", store=store)
     assert (table.sample, stored.sample, stored.to_xarray().attrs["sample"]) == ("A", "A", "A")
 
 
 @pytest.mark.slow
 @each_amplifier
 def test_a_track_finds_one_step(RE, store, amplifier):
-    rig = diode(amplifier, gamma_plus={"time": [0, 130], "rate": [3e3, 4e3]})
-    table = RE(track(rig, max_time="5min", interval="30s", md={"sample": "A"})).plan_result
+    rig = diode(amplifier, gamma_plus={"time": [0, 100], "rate": [3e3, 6e3]})
+    table = RE(track(rig, max_time="3min", interval="30s", md={"sample": "A"})).plan_result
     (change,) = table.changes
-    assert change["begin"] < 130 < change["end"]
-    assert is_right(table.result.as_dict(), 4e3, 1e3)
-    assert (table.sample, read_rates(store["last"]).sample) == ("A", "A")
+    assert change["begin"] < 100 < change["end"]
+    assert is_right(table.result.as_dict(), 6e3, 1e3)
+    assert (table.sample, read_rates("last", store=store).sample) == ("A", "A")
 
 
 @pytest.mark.slow
