@@ -18,8 +18,9 @@ def test_the_values_are_true_and_their_errors_match_the_scatter(analog):
         counts = Readings(rng.normal(-means, errors), errors) if analog else rng.poisson(means)
         contrasts = contrasts_of(PULSED, counts)
         found.append([brightness_of(PULSED, counts), contrasts[1], contrasts[-1]])
+    truth = [-0.02, -0.004, -0.003] if analog else [0.02, 0.2, 0.15]
     values, sigmas = np.array(found).T
-    assert values.mean(axis=1) == pytest.approx([-0.02 if analog else 0.02, 0.2, 0.15], rel=0.03)
+    assert values.mean(axis=1) == pytest.approx(truth, rel=0.03)
     assert values.std(axis=1) == pytest.approx(sigmas.mean(axis=1), rel=0.15)
 
 

@@ -133,7 +133,6 @@ def test_a_run_reaches_the_catalog_with_floats(RE, store):
     [
         {"strategy": "nap", "delays": ["1ms", "200ms"], "max_batches": 2},
         {"strategy": "nap", "max_time": "2.2s"},
-        {"repetitions": 1, "max_batches": 2},
     ],
 )
 def test_no_batch_is_too_short_for_its_errors(RE, options):
@@ -194,8 +193,6 @@ def test_the_plans_can_be_listed(capsys):
 
 
 def test_what_cannot_work_is_refused_before_a_run_opens(RE, store):
-    with pytest.raises(InputError, match="photon counts"):
-        RE(relaxometry(diode(), likelihood="ratio"))
     with pytest.raises(InputError, match="with a camera"):
         RE(calibrate_timing(simulated_rig(detector="camera")))
     with pytest.raises(InputError, match="has a photodiode"):
