@@ -94,8 +94,7 @@ class FrameSums(FrameTally):
         self._saturated = np.zeros(self._sums.shape, dtype=bool)
         self._scatter = None
         if batch.repetitions >= LEAST_READOUTS:
-            delays = [shot.delay for shot in batch.shots]
-            self._scatter = Scatter(delays, sequence.order, batch.repetitions)
+            self._scatter = Scatter(sequence, batch.repetitions)
 
     def add(self, shot: int, pixels: NDArray[Any]) -> None:
         self._sums[shot] += pixels

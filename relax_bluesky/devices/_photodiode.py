@@ -104,8 +104,7 @@ class GateTally(Tally):
 
     def __init__(self, photodiode: Photodiode, sequence: Sequence, cycles: int) -> None:
         super().__init__(photodiode, sequence)
-        delays = [shot.delay for shot in sequence.batch.shots]
-        self._scatter = Scatter(delays, sequence.order, cycles)
+        self._scatter = Scatter(sequence, cycles)
         self._scale = sequence.batch.repetitions / cycles
 
     def arm(self, repetitions: int) -> None:

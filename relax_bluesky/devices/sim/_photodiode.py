@@ -8,8 +8,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from .._noise import LONG_SERIES
 from .._photodiode import GateTally, Photodiode
-from .._scatter import LONG_SERIES
 from .._sequence import Sequence
 from .._tally import Tally
 from ._nv import GATE, Stretches
@@ -25,6 +25,7 @@ _LINES_PER_DECADE = 8
 class SimulatedPhotodiode(Twin, Photodiode):
     _merged = 1.0  # how many cycles each one that is handed over stands for
     _cycles_played = _cycles_drawn = _gates_played = 0
+    _is_one_shot = False
 
     @property
     def _truth(self) -> PhotodiodeTruth:
@@ -44,6 +45,7 @@ class SimulatedPhotodiode(Twin, Photodiode):
         cycles = min(sequence.batch.repetitions, LONG_SERIES)
         self._merged = sequence.batch.repetitions / cycles
         self._cycles_played = self._cycles_drawn = 0
+        self._is_one_shot = len(sequence.batch.shots) == 1
         return GateTally(self, sequence, cycles)
 
     def begin(self, gates: int, repetitions: int, width: int) -> None:
@@ -89,6 +91,8 @@ class SimulatedPhotodiode(Twin, Photodiode):
         starts = np.random.default_rng([self.bench.settings.seed, 2]).random(len(_SLOW))
         sizes = np.sqrt(2 / _LINES_PER_DECADE) * np.sinc(_SLOW * span) * (_SLOW * period < 0.5)
         slow = np.cos(2 * np.pi * (_SLOW * times + starts)) @ sizes
+        if self._is_one_shot:  # whose error comes from neighbouring cycles, far closer than these
+            slow[:] = slow.mean()
 
         # Of the rest, a mean of cycles keeps a narrow band around each harmonic.
         harmonics = np.arange(1, _HARMONICS + 1)[:, None]
