@@ -10,20 +10,21 @@ from numpy.typing import NDArray
 from ophyd.status import StatusBase
 from pydantic import Field
 
-from ..errors import InstrumentError
+from ..errors import InputError, InstrumentError
 from ..physics import Batch, Shot
 from ._frames import Exposed, FrameSums, FrameTally, RawFrames, Response
 from ._instruments import Counter
 from ._response import Frames, Known, measure_response
-from ._sequence import Framing, Sequence
+from ._sequence import SHORTER_READOUT, Framing, Sequence
 from ._tables import Time, Whole, quantity
 from ._tally import Tally
 
 _Positive = Annotated[float, Field(gt=0)]
 _Count = Annotated[Whole, Field(ge=1)]
 _RESPONSE_KEYS = ("gain", "offset", "read_noise", "dark_rate")
-_STEPS_PER_SHOT = 6.1  # two edges of the laser, and four of the microwaves
-_LISTED_SHOTS = 8  # frames in a cycle, for which the pulser keeps room
+_STEPS_PER_SHOT = 4.1  # two edges of the laser, and two of a map's one microwave pulse
+LISTED_SHOTS = 8
+"""Frames in a map's cycle, for whose lead-in and readout the pulser keeps room."""
 _MOST_SHOTS = 20_000  # in a cycle, so that compiling stays quick
 _LEAST_FRAMES = 24  # of each shot, for errors from their scatter
 
@@ -153,17 +154,22 @@ class Camera(Counter):
             "read_noise": self._rig_calibrated().read_noise,
         }
 
-    def _rig_most_shots(self) -> int:
-        """The summed repeats that fit in a cycle, beside the shots around each exposure."""
+    def _rig_most_shots(self, listed: int = LISTED_SHOTS) -> int:
+        """The summed repeats that fit in a cycle, beside the shots around its `listed` frames."""
         readout = ceil(self.options.readout_time / self._rig_plain().shot_overhead)
-        around = _LISTED_SHOTS * (self.options.lead_in + readout)
         steps = self._rig_sequencer.limits.steps
-        return max(min(int(steps / _STEPS_PER_SHOT) - around, _MOST_SHOTS), _LISTED_SHOTS)
+        room = int(steps / _STEPS_PER_SHOT) - listed * (self.options.lead_in + readout)
+        if room < listed:
+            raise InputError(
+                f"the pulser's {steps} steps cannot hold {listed} frames, since {readout} shots "
+                f"are played during each readout; {SHORTER_READOUT}"
+            )
+        return min(room, _MOST_SHOTS)
 
     def _rig_frame_shots(self, listed: int) -> int:
         """The most shots in each of so many `listed` frames, with the laser pulse as it is now."""
         shots = self._rig_calibrated().laser_time / self._rig_sequencer.timing.get().laser
-        return max(min(int(shots + 1e-6), self._rig_most_shots() // listed), 1)
+        return max(min(int(shots + 1e-6), self._rig_most_shots(listed) // listed), 1)
 
     def _rig_calibrated(self) -> Response:
         """The rig file's response. What the file leaves out is measured, once for each staging."""
@@ -180,7 +186,9 @@ class Camera(Counter):
         sequencer.load(sequencer.compile(Batch([Shot(0, 0, 0.0)], 1))).wait()  # connects
         known = Known(min(self.options.saturation or np.inf, self.largest_count), **given)
         laser, period = sequencer.timing.get().laser, self._rig_plain().shot_overhead
-        return measure_response(known, self._rig_expose, laser, period, self._rig_most_shots())
+        return measure_response(
+            known, self._rig_expose, laser, period, self._rig_most_shots(2) * 2 // 3
+        )
 
     def _rig_expose(self, batch: Batch, lit: bool) -> list[Frames]:
         sequencer, frames = self._rig_sequencer, list[Frames]()

@@ -8,14 +8,23 @@ import numpy as np
 from ..errors import InputError, InstrumentError
 from ..physics import TRANSITIONS, Batch, Shot
 from ..quantities import format_time
-from ._finding import Finding, play_for
+from ._camera import Camera
+from ._camera_checks import camera_sequence, camera_signals
+from ._finding import Finding, analog_level, contrast_finding, play_for
 from ._nv_checks import brightness_against_delay, fringe, memory
+from ._photodiode import Photodiode
 from ._rig import Rig
 
 _PHOTONS = 40_000  # in each shot: measures a contrast to 0.7 %
 _LONGEST = 10.0  # seconds for one test
 _DARK = 1e-3  # photons per microsecond of gate: a detector's own dark counts stay below this
-_LEAST_CONTRAST = 0.005
+_ENSEMBLE_PHOTONS = 2e8  # measure a contrast to 0.01 %
+_FAINTEST = 0.05  # of a photodiode's noise in one gate: its dark level may drift by less
+_PLAIN = Shot(0, 0, 0.0)
+_NO_LIGHT = (
+    "the laser and its polarity, the focus, the detector's cable and timing.laser_lag "
+    "(run calibrate timing)"
+)
 
 
 def check_rig(rig: Rig, *, offline: bool = False) -> Iterator[Finding]:
@@ -42,6 +51,8 @@ def check_rig(rig: Rig, *, offline: bool = False) -> Iterator[Finding]:
 
 def _sequence(rig: Rig) -> Finding:
     """Compile the longest cycle that an agent may ask for, with delays from none to a second."""
+    if isinstance(rig.counter, Camera):
+        return camera_sequence(rig, rig.counter)
     settings = rig.agent_settings()
     delays = [0.0, *np.geomspace(1e-7, 1.0, settings["max_shots"] - 1)]
     for state in rig.transitions or [0]:
@@ -71,26 +82,25 @@ def _positioners(rig: Rig) -> Iterator[Finding]:
 
 
 def _signals(rig: Rig) -> Iterator[Finding]:
-    plain = Shot(0, 0, 0.0)
-    (photons,), readouts = play_for(rig, [plain], 100_000, _LONGEST / 2)
-    yield Finding("gates", True, f"all {readouts} arrived")
-    brightness = photons / readouts
-    rate = brightness / rig.timing.get().gate
-    seen = f"{brightness:.3g} photons a readout, {rate / 1e3:.3g} thousand a second in the gate"
-    if rate < _DARK * 1e6:
-        causes = "the laser and its polarity, the focus, the detector's cable"
-        causes += " and timing.laser_lag (run calibrate timing)"
-        yield Finding("counts", False, f"no counts to speak of ({seen}); check {causes}")
+    if isinstance(rig.counter, Camera):
+        yield from camera_signals(rig, rig.counter)
         return
-    yield Finding("counts", True, seen)
+    (photons,), readouts = play_for(rig, [_PLAIN], 100_000, _LONGEST / 2)
+    yield Finding("gates", True, f"all {readouts} arrived")
+    brightness, ensemble = photons / readouts, isinstance(rig.counter, Photodiode)
+    yield (light := _analog_light(rig, readouts) if ensemble else _counts(rig, brightness))
+    if not light.ok:
+        return
 
-    wanted = max(_PHOTONS / brightness, 1000)
+    wanted = max((_ENSEMBLE_PHOTONS if ensemble else _PHOTONS) / brightness, 1000)
     contrasts = {}  # of the transitions that work
     for state in rig.transitions:
-        (bright, flipped), _ = play_for(rig, [plain, Shot(0, state, 0.0)], wanted, _LONGEST)
-        yield (finding := _contrast(TRANSITIONS[state], bright, flipped))
+        (bright, flipped), _ = play_for(rig, [_PLAIN, Shot(0, state, 0.0)], wanted, _LONGEST)
+        contrast = (bright - flipped) / max(bright, 1)
+        error = sqrt(max(bright + flipped, 1)) / max(bright, 1)
+        yield (finding := contrast_finding(TRANSITIONS[state], contrast, error, ensemble=ensemble))
         if finding.ok:
-            contrasts[state] = 1 - flipped / bright
+            contrasts[state] = contrast
     best = max(contrasts, key=contrasts.__getitem__, default=0)
     yield brightness_against_delay(rig, brightness, best, contrasts.get(best, 0.0))
     if best:
@@ -99,14 +109,23 @@ def _signals(rig: Rig) -> Iterator[Finding]:
         yield fringe(rig, brightness, state, contrast)
 
 
-def _contrast(line: str, bright: float, flipped: float) -> Finding:
-    contrast = (bright - flipped) / max(bright, 1)
-    error = sqrt(max(bright + flipped, 1)) / max(bright, 1)
-    name, seen = f"{line} contrast", f"{100 * contrast:.1f} +/- {100 * error:.1f} %"
-    if contrast > max(4 * error, _LEAST_CONTRAST):
-        return Finding(name, True, seen)
-    if contrast < -4 * error:
-        causes = "the switch's polarity, and that the counter samples as the gate shuts"
-        return Finding(name, False, f"the pulse brightens ({seen}); check {causes}")
-    causes = f"transitions.{line} (run calibrate), the switch's channel, the amplifier and the lags"
-    return Finding(name, False, f"no contrast ({seen}); check {causes}")
+def _counts(rig: Rig, brightness: float) -> Finding:
+    rate = brightness / rig.timing.get().gate
+    seen = f"{brightness:.3g} photons a readout, {rate / 1e3:.3g} thousand a second in the gate"
+    if rate < _DARK * 1e6:
+        return Finding("counts", False, f"no counts to speak of ({seen}); check {_NO_LIGHT}")
+    return Finding("counts", True, seen)
+
+
+def _analog_light(rig: Rig, readouts: int) -> Finding:
+    dark, _ = analog_level(rig, [_PLAIN], readouts, lit=False)
+    lit, _ = analog_level(rig, [_PLAIN], readouts)
+    light, unit = lit[0] - dark[0], rig.counts.data_key["units"]
+    dark_noise, noise = (np.asarray(level.errors)[0] * sqrt(readouts) for level in (dark, lit))
+    seen = (
+        f"the laser adds {light:.3g} {unit} to a dark level of {dark[0]:.3g} {unit}; the noise of "
+        f"a gate is {noise:.2g} {unit}, and {dark_noise:.2g} {unit} in the dark"
+    )
+    if abs(light) < noise * max(_FAINTEST, 6 / sqrt(readouts)):
+        return Finding("light", False, f"no light to speak of ({seen}); check {_NO_LIGHT}")
+    return Finding("light", True, seen)

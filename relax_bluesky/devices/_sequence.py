@@ -42,6 +42,7 @@ _PERIOD_15N, _PERIOD_14N = 660.0, 463.0
 #: Nearly a whole number of all four periods, and a compromise between the first two.
 _COMMON_PERIOD, _MEAN_PERIOD = 1370.0, 540.0
 _LEAST_GAP = 20e-9
+SHORTER_READOUT = "lengthen timing.laser, or shorten counter.readout_time with a smaller region"
 _LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
 
 
@@ -276,8 +277,7 @@ def _frame_order(
         raise InputError(
             f"a cycle of {len(parts)} frames needs about {steps} steps, but the pulser holds "
             f"{limits.steps}: it has {parts[:, 1].sum()} exposed shots, and {readout.sum()} during "
-            "the camera's readout; lengthen timing.laser, or shorten counter.readout_time with "
-            "a smaller region"
+            f"the camera's readout; {SHORTER_READOUT}"
         )
     order = np.repeat(np.arange(len(parts)), parts.sum(axis=1))
     return order, np.repeat(np.tile([False, True, False], len(parts)), parts.ravel())
@@ -323,8 +323,11 @@ def _spread(count: int) -> NDArray[np.float64]:
         return np.add.outer(
             evenly(for_15n, _PERIOD_15N), evenly(count // for_15n, _PERIOD_14N)
         ).ravel()
-    first = 4 + count % 4 if count % 4 else 12 if count == 20 else 16
-    return np.concatenate([_spread(first), _spread(count - first)])
+    parts = []
+    while count > 16 or count in (9, 10, 11, 13, 14, 15):
+        parts.append(4 + count % 4 if count % 4 else 12 if count == 20 else 16)
+        count -= parts[-1]
+    return np.concatenate([_spread(part) for part in (*parts, count)])
 
 
 def _rows(on: NDArray[np.int64], off: NDArray[np.int64]) -> NDArray[np.int64]:
