@@ -8,23 +8,27 @@ Put this in a file such as ``test_my_rig.py``, and run pytest on it::
         rig_file = "devices/my_rig.toml"
 
 They play for up to a minute, and need an NV centre in focus with its transitions calibrated.
+The same class tests a photon counter, a photodiode or a camera, and skips what does not apply.
 """
 
 import time
 from collections.abc import Callable
-from math import sqrt
+from math import hypot, sqrt
 from typing import Any
+from unittest import SkipTest
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..documents import decode_batch
 from ..errors import InputError, InstrumentError
-from ..physics import Batch, Shot
+from ..physics import Array, Batch, Shot, errors_of
 from ._load import load_rig
 from ._rig import Rig
+from ._scatter import LEAST_READOUTS
 
 _PLAIN = Shot(0, 0, 0.0)
+_ENSEMBLE_SHARE = 1 / 30
 
 
 class Conformance:
@@ -32,7 +36,10 @@ class Conformance:
 
     rig_file: str
     readouts = 300_000
-    """Enough to see the contrast at 0.02 photons a readout. A dimmer sample needs more."""
+    """Enough to see the contrast at 0.02 photons a readout. A dimmer sample needs more.
+
+    A photodiode or a camera gets a thirtieth of them.
+    """
 
     def make_rig(self) -> Rig:
         rig = load_rig(self.rig_file)
@@ -51,11 +58,40 @@ class Conformance:
         self.rig.close()
 
     def play(self, shots: list[Shot], repetitions: int) -> tuple[Batch, NDArray[np.float64]]:
-        """Play `repetitions` of these `shots`. Returns the batch really played, and its counts."""
+        """Play `repetitions` of these `shots`. Returns the batch really played, and its counts.
+
+        A camera's counts are the photoelectrons of its whole field.
+        """
         self.rig.set(Batch(shots, repetitions)).wait()
         self.rig.trigger().wait()
+        return self._read()
+
+    def _read(self) -> tuple[Batch, Array]:
         prefix, reading = f"{self.rig.name}_", self.rig.read()
-        return decode_batch({key.removeprefix(prefix): reading[key]["value"] for key in reading})
+        data = {key.removeprefix(prefix): reading[key]["value"] for key in reading}
+        if (exposed := self.rig._exposed) is None:
+            return decode_batch(data)
+        batch, _ = decode_batch({**data, "counts": [0] * len(exposed.frames)})
+        if exposed.light is None:  # too few frames for errors
+            return batch, np.nansum(exposed.frames, axis=(1, 2), dtype=float)
+        return batch, exposed.light
+
+    def _measure(self, shots: list[Shot], share: float) -> tuple[Array, Array]:
+        """The sums of `shots` over a `share` of the `readouts`, and their errors."""
+        if self.rig.detector != "counter":
+            share *= _ENSEMBLE_SHARE
+        repetitions = max(round(self.readouts * share), 2 * LEAST_READOUTS)
+        if self.rig.detector == "camera":
+            batch = self.rig.counter._rig_batch(shots, repetitions)
+            most = max(shot.repeats for shot in shots)
+            each = max(batch.shots[0].repeats // most, 1)
+            shots = [Shot(s.prepare, s.read, s.delay, s.repeats * each) for s in shots]
+            repetitions = batch.repetitions
+        return _with_errors(self.play(shots, repetitions)[1])
+
+    def _only_for(self, *detectors: str) -> None:
+        if self.rig.detector not in detectors:
+            raise SkipTest(f"not for a {self.rig.detector}")
 
     def expect_off(self, when: str) -> None:
         """Fail if an output is on. `when` ends the message."""
@@ -87,48 +123,78 @@ class Conformance:
 
     def test_each_count_belongs_to_its_shot(self) -> None:
         for state in self.rig.transitions:
-            _, (first, flipped, last) = self.play(
-                [_PLAIN, Shot(0, state, 0), _PLAIN], self.readouts
-            )
-            noise = sqrt(first + last)
-            assert abs(first - last) < 5 * noise, f"equal shots gave {first} and {last} photons"
-            assert flipped < min(first, last) - 2 * noise, f"no dip in {first, flipped, last}"
+            (first, flipped, last), errors = self._measure([_PLAIN, Shot(0, state, 0), _PLAIN], 1)
+            noise = hypot(errors[0], errors[2])
+            assert abs(first - last) < 5 * noise, f"equal shots gave {first} and {last}"
+            dip = min(first, last) - flipped
+            if self.rig.detector == "photodiode":  # its amplifier may invert
+                dip = max(dip, flipped - max(first, last))
+            assert dip > 2 * noise, f"no dip in {first, flipped, last}"
 
     def test_counts_follow_the_readouts_and_not_the_delay(self) -> None:
         shots = [_PLAIN, Shot(0, 0, 0.0, repeats=2), Shot(0, 0, 20e-6)]
-        _, (once, twice, delayed) = self.play(shots, self.readouts // 3)
-        assert once > 0, "no photons were counted"
-        assert abs(twice - 2 * once) < 5 * sqrt(6 * once), f"{twice} is not twice {once}"
-        assert delayed < 1.2 * once + 5 * sqrt(2 * once), f"a delay turned {once} into {delayed}"
+        (once, twice, delayed), errors = self._measure(shots, 1 / 3)
+        assert once > 0 or self.rig.detector == "photodiode", "no photons were counted"
+        allowed = 5 * hypot(2 * errors[0], errors[1])
+        if self.rig.detector == "camera":  # its offset is not known exactly
+            allowed += 0.02 * twice
+        assert abs(twice - 2 * once) < allowed, f"{twice} is not twice {once}"
+        allowed = 0.2 * abs(once) + 5 * sqrt(2) * errors[0]
+        assert abs(delayed) < abs(once) + allowed, f"a delay turned {once} into {delayed}"
 
     def test_each_trigger_counts_afresh(self) -> None:
-        _, (first,) = self.play([_PLAIN], self.readouts // 3)
+        (first,), (error,) = self._measure([_PLAIN], 1 / 3)
         self.rig.trigger().wait()
-        (second,) = self.rig.counts.get()
-        assert abs(second - first) < 0.2 * first + 5 * sqrt(2 * first), f"{first}, then {second}"
+        (second,) = self._read()[1]
+        allowed = 0.2 * abs(first) + 5 * sqrt(2) * error
+        assert abs(second - first) < allowed, f"{first}, then {second}"
 
     def test_one_repetition_of_a_delay_beyond_32_bits(self) -> None:
-        played, _ = self.play([_PLAIN, Shot(0, 0, 9.0)], 1)
+        self._only_for("counter", "photodiode")
+        repeats = LEAST_READOUTS if self.rig.detector == "photodiode" else 1
+        played, _ = self.play([Shot(0, 0, 0.0, repeats), Shot(0, 0, 9.0)], 1)
         assert abs(played.shots[1].delay - 9.0) < 1e-6, f"it played {played}"
 
     def test_repetitions_beyond_20_bits(self) -> None:
-        _, (few,) = self.play([_PLAIN], 2**17)
+        self._only_for("counter", "photodiode")
+        (few,), (error,) = _with_errors(self.play([_PLAIN], 2**17)[1])
         _, (many,) = self.play([_PLAIN], 2**20 + 2**17)
-        assert abs(many / 9 - few) < 0.2 * few + 5 * sqrt(few), f"{many} is not 9 times {few}"
+        assert abs(many / 9 - few) < 0.2 * abs(few) + 5 * error, f"{many} is not 9 times {few}"
 
     def test_the_counter_reports_the_gates_that_it_saw(self) -> None:
         pulser, counter = self.rig.pulser, self.rig.counter
         sequence = self.rig.compile(Batch([_PLAIN, _PLAIN], 1))
         steps = sequence.steps(pulser.options.channels, pulser.options.active_low)
         pulser.load(pulser.options.with_held(steps), 50)
-        counter.arm(2, 100, round(self.rig.config.timing.gate * 1e9))
+        counter.arm(2, 100, int(np.diff(sequence.pulses["gate"]).max()))
         assert counter.gates_seen() == 0, "it saw gates before the pulser started"
         pulser.start()
-        deadline = time.monotonic() + self.rig.config.timeout
-        while not (pulser.finished() and counter.gates_seen() >= 100):
+        deadline = time.monotonic() + 50 * sequence.period / 1e9 + self.rig.config.timeout
+        while not (counter.gates_seen() >= 100 and pulser.finished()):
             assert time.monotonic() < deadline, f"it saw {counter.gates_seen()} of 100 gates"
             time.sleep(0.01)
         assert counter.gates_seen() == 100, f"it saw {counter.gates_seen()} gates, not 100"
+
+    def test_equal_shots_scatter_as_their_errors_say(self) -> None:
+        self._only_for("photodiode")
+        values, errors = self._measure([_PLAIN] * 32, 1 / 8)
+        spread = np.std(values, ddof=1) / errors.mean()
+        assert 0.5 < spread < 1.7, f"equal shots scatter by {spread:.2g} of their errors"
+
+    def test_frames_are_photoelectrons(self) -> None:
+        self._only_for("camera")
+        settings = self.rig.agent_settings()
+        repeats = max(min(settings["frame_shots"], settings["max_shots"] // 2) // 2, 1)
+        self.play([Shot(0, 0, 0.0, repeats)] * 2, 4)
+        frames = self.rig.frames
+        assert frames is not None and frames.shape[1:] == self.rig.frame_shape
+        first, second = frames[:, np.isfinite(frames).all(axis=0)].astype(float)
+        assert first.size > frames[0].size / 2, "most pixels are saturated"
+        difference = first - second * first.sum() / second.sum()  # without the laser's flicker
+        expected = np.mean(first + second) + 2 * 4 * settings["read_noise"] ** 2
+        ratio = np.mean(difference**2) / expected
+        allowed = 0.25 + 4 * sqrt(2 / first.size)
+        assert abs(ratio - 1) < allowed, f"the variance is {ratio:.2g} times shot noise: see gain"
 
     def test_stop_ends_a_batch_and_leaves_no_counts(self) -> None:
         status = self.start_a_long_batch()
@@ -136,7 +202,7 @@ class Conformance:
         assert isinstance(status.exception(timeout=0), InstrumentError)
         self.expect_off("after stop")
         assert _raises(InstrumentError, self.rig.read), "a stopped batch gave counts"
-        self.play([_PLAIN], 10)
+        self.play([_PLAIN], LEAST_READOUTS)
 
     def test_pause_and_unstage_end_a_batch(self) -> None:
         for end in (self.rig.pause, self.rig.unstage):
@@ -144,7 +210,7 @@ class Conformance:
             end()
             assert status.success, f"{end.__name__} left the batch running or failed"
             self.expect_off(f"after {end.__name__}")
-            self.play([_PLAIN], 10)
+            self.play([_PLAIN], LEAST_READOUTS)
 
     def test_nothing_exceeds_the_power_ceiling(self) -> None:
         for transition in self.rig.transitions.values():
@@ -153,6 +219,11 @@ class Conformance:
             assert _raises(InputError, transition.power.set, over), "a signal took too much"
             assert _raises(InputError, source.emit, frequency, over), "a source took too much"
         self.expect_off("after refused requests")
+
+
+def _with_errors(counts: Array) -> tuple[Array, Array]:
+    errors = errors_of(counts)
+    return np.asarray(counts), np.sqrt(counts) if errors is None else errors
 
 
 def _raises(kind: type[Exception], function: Callable[..., object], *args: float) -> bool:

@@ -21,6 +21,16 @@ class TestTwins(Conformance):
     rig_file = RIG_FILES / "simulated.toml"
 
 
+@pytest.mark.slow
+class TestPhotodiodeTwin(Conformance):
+    rig_file = RIG_FILES / "simulated-photodiode.toml"
+
+
+@pytest.mark.slow
+class TestCameraTwin(Conformance):
+    rig_file = RIG_FILES / "simulated-camera.toml"
+
+
 class TestPulseBlasterNiDaqSrs(Emulated):
     pass
 
@@ -61,6 +71,7 @@ assert not {{"ophyd", "bluesky"}} & set(sys.modules)
 from relax_bluesky.devices import load_rig
 rigs = [load_rig(path) for path in Path({str(RIG_FILES)!r}).glob("*.toml")]
 assert len(rigs) >= 4
-assert not {{"pulsestreamer", "spinapi", "nidaqmx", "pyvisa", "windfreak"}} & set(sys.modules)
+clients = {{"pulsestreamer", "spinapi", "nidaqmx", "pyvisa", "windfreak", "pymmcore"}}
+assert not clients & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
