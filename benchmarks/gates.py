@@ -1,7 +1,8 @@
-"""Memory and time to count up to 1e7 gates, against keeping every sample of the same batch.
+"""Memory and time to take up to 1e7 gates, against keeping every sample of the same batch.
 
-The NI-DAQmx driver runs through the real `nidaqmx` package on the tests' emulated card. The
-figures include the emulator, which draws each sample as it is read.
+The NI-DAQmx drivers, for a counter and for a photodiode with four samples in each gate, run
+through the real `nidaqmx` package on the tests' emulated card. The figures include the emulator,
+which draws each sample as it is read.
 """
 
 import time
@@ -11,14 +12,20 @@ from relax_bluesky import Batch, Shot
 from tests.devices.emulators.lab import Lab
 
 CYCLE = [Shot(0, 0, 0.0, repeats=5), Shot(1, 0, 0.0, repeats=5)]
+#: The rig file, and the card's call that fills an array with samples.
+DETECTORS = {
+    "counter": ("pulseblaster-nidaq-srs", "read_counter_u32_ex"),
+    "photodiode": ("pulseblaster-photodiode-srs", "read_analog_f64"),
+}
 
 
-def count(gates: int, keep_samples: bool) -> tuple[float, float]:
+def count(detector: str, gates: int, keep_samples: bool) -> tuple[float, float]:
     """The peak bytes allocated, and the CPU seconds, for one batch."""
-    with Lab("pulseblaster-nidaq-srs", real_time=0) as lab:
-        read, kept = lab.counter.read_counter_u32_ex, []
+    rig_file, call = DETECTORS[detector]
+    with Lab(rig_file, {'timeout = "10s"': 'timeout = "600s"'}, real_time=0) as lab:
+        read, kept = getattr(lab.counter, call), []
         if keep_samples:
-            lab.counter.read_counter_u32_ex = lambda *args: kept.append(args[-1]) or read(*args)
+            setattr(lab.counter, call, lambda *args: kept.append(args[-1]) or read(*args))
         lab.rig.stage()
         lab.rig.set(Batch(CYCLE, gates // 10)).wait()
         tracemalloc.start()
@@ -30,11 +37,13 @@ def count(gates: int, keep_samples: bool) -> tuple[float, float]:
 
 
 def main() -> None:
-    print("| Gates | Peak memory | Keeping every sample | Ratio | CPU per gate |")
-    print("|---|---|---|---|---|")
-    for gates in (10**5, 10**6, 10**7):
-        (peak, seconds), (baseline, _) = count(gates, False), count(gates, True)
-        print(
-            f"| {gates:.0e} | {peak / 1e6:.1f} MB | {baseline / 1e6:.1f} MB "
-            f"| {peak / baseline:.2f} | {seconds / gates * 1e9:.0f} ns |"
-        )
+    print("| Detector | Gates | Peak memory | Keeping every sample | Ratio | CPU per gate |")
+    print("|---|---|---|---|---|---|")
+    for detector in DETECTORS:
+        for gates in (10**5, 10**6, 10**7):
+            peak, seconds = count(detector, gates, keep_samples=False)
+            baseline, _ = count(detector, gates, keep_samples=True)
+            print(
+                f"| {detector} | {gates:.0e} | {peak / 1e6:.1f} MB | {baseline / 1e6:.1f} MB "
+                f"| {peak / baseline:.2f} | {seconds / gates * 1e9:.0f} ns |"
+            )

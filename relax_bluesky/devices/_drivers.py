@@ -27,6 +27,8 @@ DRIVERS: dict[type, dict[str, str]] = {
         "simulated-camera": ".sim._camera.SimulatedCamera",
         "nidaq": ".drivers._nidaq.NiDaq",
         "timetagger": ".drivers._timetagger.TimeTagger",
+        "nidaq-analog": ".drivers._nidaq_analog.NiDaqAnalog",
+        "micromanager": ".drivers._micromanager.MicroManager",
     },
     Source: {
         "simulated": ".sim._twins.SimulatedSource",

@@ -12,41 +12,26 @@ from numpy.typing import NDArray
 from pydantic import Field
 
 from .._instruments import Counter
-from ._vendor import import_client
+from ._nidaq_task import BUFFER, NO_SUCH_SETTING, NiTask
 
-_BUFFER = 2**22  # samples that NI-DAQmx holds for us: 16 s of the shortest shots
-_CHUNK = 2**16  # samples in one read
 _FASTEST = 1e6  # gates per second; only a hint, as the clock is external
-_NO_SUCH_SETTING = (-200452, -200197)
-_CANNOT_PAUSE = (-200145, -200906, *_NO_SUCH_SETTING)
+_CANNOT_PAUSE = (-200145, -200906, *NO_SUCH_SETTING)
 
 
-class NiDaq(Counter):
+class NiDaq(NiTask, Counter):
     class Options(Counter.Options):
         counter: str = Field(pattern=r"^/?[^/]+/[^/]+$")
         detector: str
         gate: str
 
-    _task: Any = None
     _can_pause = True
 
+    @property
+    def _channel(self) -> str:
+        return self.options.counter.lstrip("/")
+
     def lock_name(self) -> str:
-        return f"the NI counter {self.options.counter.lstrip('/')}"
-
-    def open(self) -> str:
-        self._daq = import_client("nidaqmx", "nidaq")
-        self._readers = import_client("nidaqmx.stream_readers", "nidaq")
-        name = self.options.counter.lstrip("/").split("/")[0]
-        device = import_client("nidaqmx.system", "nidaq").Device(name)
-        return f"NI {device.product_type} {device.serial_num:X}"
-
-    def off(self) -> None:
-        task, self._task = self._task, None
-        if task is not None:
-            task.close()
-
-    def close(self) -> None:
-        self.off()
+        return f"the NI counter {self._channel}"
 
     def arm(self, gates: int, repetitions: int, width: int) -> None:
         self._sums = np.zeros(gates, dtype=np.int64)
@@ -60,15 +45,14 @@ class NiDaq(Counter):
             self._start()
 
     def _start(self) -> None:
-        self.off()
-        self._task = self._daq.Task()
+        self._new_task()
         channel = self._count_edges() if self._can_pause else self._measure_widths()
         try:
             channel.ci_dup_count_prevention = True  # or older cards skip each empty gate
         except self._daq.DaqError as error:
-            if error.error_code not in _NO_SUCH_SETTING:
+            if error.error_code not in NO_SUCH_SETTING:
                 raise
-        self._task.in_stream.input_buf_size = _BUFFER
+        self._task.in_stream.input_buf_size = BUFFER
         self._reader = self._readers.CounterReader(self._task.in_stream)
         self._task.start()
 
@@ -103,17 +87,15 @@ class NiDaq(Counter):
         return channel
 
     def gates_seen(self) -> int:
-        waiting, gates = self._task.in_stream.avail_samp_per_chan, len(self._sums)
-        while waiting:
-            samples = np.empty(min(waiting, _CHUNK), dtype=np.uint32)
+        gates = len(self._sums)
+        for count in self._chunks():
+            samples = np.empty(count, dtype=np.uint32)
             self._reader.read_many_sample_uint32(samples, len(samples), self.timeout)
             photons = np.diff(samples, prepend=self._total) if self._can_pause else samples
             places = np.arange(self._seen, self._seen + len(samples)) % gates
             self._sums += np.bincount(places, photons, gates).astype(np.int64)
             self._seen += len(samples)
             self._total = samples[-1]
-            waiting -= len(samples)
-        self._task.is_task_done()  # raises if the card has stopped on an overflow
         return self._seen
 
     def counts(self) -> NDArray[np.int64]:

@@ -21,7 +21,7 @@ RIG_FILES = Path(__file__).parents[3] / "devices"
 class Lab(ExitStack):
     """`edits` replace text in the rig file; the bench is wired as the edited file says."""
 
-    def __init__(self, name, edits=(), series="X", **simulator):
+    def __init__(self, name, edits=(), series="X", emulate_camera=True, **simulator):
         super().__init__()
         self._patch = self.enter_context(pytest.MonkeyPatch.context())
         text = (RIG_FILES / f"{name}.toml").read_text(encoding="utf-8")
@@ -31,7 +31,7 @@ class Lab(ExitStack):
         self._text, config = text, RigConfig.model_validate(tomllib.loads(text))
         self.bench = Bench(config, Simulator(**{"real_time": 1e-4, **simulator}))
         self.pulser = self._pulser(config.pulser)
-        self.counter = self._counter(config, series)
+        self.counter = self._counter(config, series, emulate_camera)
         self.sources = self._sources(config.sources)
         self.file = Path(self.enter_context(tempfile.TemporaryDirectory()), "rig.toml")
         self.file.write_text(self._text, encoding="utf-8")
@@ -58,14 +58,17 @@ class Lab(ExitStack):
         self._patch.setattr("spinapi.spinapi._spinapi", pulser.library(), raising=False)
         return pulser
 
-    def _counter(self, config, series):
+    def _counter(self, config, series, emulate_camera):
         low = config.pulser.active_low
-        if config.counter.driver not in ("nidaq", "timetagger"):
-            return None
         if config.counter.driver == "nidaq":
-            card = nidaq.Card(self.bench, series, "gate" in low)
-            self._patch.setattr("nidaqmx.utils._select_interpreter", lambda *args: card)
-            return card
+            return self._card(nidaq.Card(self.bench, series, "gate" in low))
+        if config.counter.driver == "nidaq-analog":
+            outputs = self.pulser.outputs
+            return self._card(nidaq.AnalogCard(self.bench, series, outputs, config.pulser))
+        if config.counter.driver == "micromanager" and emulate_camera:
+            return self._camera(config)
+        if config.counter.driver != "timetagger":
+            return None
 
         def gate_width():
             steps, _ = self.pulser.outputs.played[-1]
@@ -77,6 +80,17 @@ class Lab(ExitStack):
         tagger = timetagger.TimeTagger(self.bench, gate_width, low)
         self._patch.setitem(sys.modules, "Swabian.TimeTagger", tagger)
         return tagger
+
+    def _card(self, card):
+        self._patch.setattr("nidaqmx.utils._select_interpreter", lambda *args: card)
+        return card
+
+    def _camera(self, config):
+        from .micromanager import Sensor  # only the tests that need it pay for its import
+
+        sensor = Sensor(self.bench, self.pulser.outputs, config)
+        self._patch.setattr("pymmcore_plus.CMMCorePlus", sensor.core)
+        return sensor
 
     def _sources(self, tables):
         tables = {key: table for key, table in tables.items() if "." not in table.driver}

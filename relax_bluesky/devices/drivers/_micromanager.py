@@ -1,0 +1,204 @@
+"""A camera that Micro-Manager can drive, through pymmcore-plus.
+
+Each batch is one sequence acquisition, which asks for more frames than there are gates. The
+core numbers the frames as they reach it, so its numbers hide a frame that the camera has lost.
+Few adapters pass on the camera's own count. For the others, the total shows the loss.
+"""
+
+import time
+from collections.abc import Iterator
+from math import ceil, inf
+from typing import Annotated, Any, Self
+
+from pydantic import Field, model_validator
+
+from ...errors import InputError, InstrumentError
+from ...quantities import format_time
+from .._camera import Camera, Frame
+from .._tables import Whole
+from . import _mmcore
+
+_SPARE_FRAMES = 8
+_NUMBER_TAGS = ("PVCAM-FrameNr", "PICAM-FrameNr", "ImageNumber")
+_TIME_TAG = "ElapsedTime-ms"
+_BUFFER_FRAMES, _MOST_MEGABYTES = 1000, 500
+
+
+class MicroManager(Camera):
+    class Options(Camera.Options):
+        config: str | None = None
+        adapter: str | None = None
+        device: str | None = None
+        folder: str | None = None
+        properties: dict[str, Any] = Field(default_factory=dict)
+        number_tag: str | None = None
+        buffer_megabytes: Annotated[Whole, Field(ge=1)] | None = None
+
+        @model_validator(mode="after")
+        def _names_one_camera(self) -> Self:
+            if bool(self.config) == bool(self.adapter) or (self.adapter and not self.device):
+                raise ValueError("give either config, or adapter and device")
+            if "Binning" in self.properties:
+                raise ValueError("properties.Binning: give counter.binning in its place")
+            for name, value in self.properties.items():
+                if type(value) not in (str, int, float):
+                    raise ValueError(f"properties.{name}: must be text or a number, not {value!r}")
+            return self
+
+    _core: Any = None
+    _is_running = False
+
+    def lock_name(self) -> str:
+        options = self.options
+        return f"the Micro-Manager camera of {options.config or options.adapter}" + (
+            f" named {options.device}" if options.adapter else ""
+        )
+
+    def open(self) -> str:
+        options = self.options
+        core = self._core = _mmcore.new_core(options.folder)
+        if options.config:
+            label = _mmcore.load_configuration(core, options.config, options.device)
+        else:
+            label = _mmcore.load_adapter(core, options.adapter, options.device, options.properties)
+        core.setCameraDevice(label)
+        core.setAutoShutter(False)  # the pulser alone switches the light
+        _mmcore.set_properties(core, label, options.properties | self._binning(label))
+        self._set_region()
+        if core.getNumberOfComponents() != 1 or core.getNumberOfCameraChannels() != 1:
+            raise InputError("its frames have colours or channels; set a grey PixelType")
+        self._shape = (core.getImageHeight(), core.getImageWidth())
+        self._largest_count = 2 ** core.getImageBitDepth() - 1
+        self._set_buffer()
+        self._set_transfer_time()
+        self._may_hold_frames = True
+        names = [name for name in ("CameraName", "CameraID") if core.hasProperty(label, name)]
+        return " ".join(str(core.getProperty(label, name)) for name in names) or label
+
+    def _binning(self, label: str) -> dict[str, str]:
+        """The property for `binning`. Some adapters call it "2", and others "2x2"."""
+        factor = self.options.binning
+        if factor == 1 and not self._core.hasProperty(label, "Binning"):
+            return {}
+        allowed, square = (
+            self._core.getAllowedPropertyValues(label, "Binning"),
+            f"{factor}x{factor}",
+        )
+        return {"Binning": square if square in allowed else str(factor)}
+
+    def _set_region(self) -> None:
+        core = self._core
+        core.clearROI()
+        if self.options.region is None:
+            return
+        top, left, rows, columns = self.options.region
+        height, width = core.getImageHeight(), core.getImageWidth()
+        if top + rows > height or left + columns > width:
+            raise InputError(f"region: it must lie within {height} rows and {width} columns")
+        core.setROI(left, top, columns, rows)
+        left, top, columns, rows = core.getROI()
+        if (top, left, rows, columns) != self.options.region:
+            raise InputError(
+                f"region: the nearest that it can take is {[top, left, rows, columns]}"
+            )
+
+    def _set_buffer(self) -> None:
+        frame = self._core.getImageBufferSize() / 2**20
+        usual = min(ceil(_BUFFER_FRAMES * frame), _MOST_MEGABYTES)
+        megabytes = self.options.buffer_megabytes or usual
+        if megabytes < 2 * frame:
+            raise InputError(f"buffer_megabytes: it must hold two frames of {frame:.3g} MB")
+        self._core.setCircularBufferMemoryFootprint(megabytes)
+
+    def _set_transfer_time(self) -> None:
+        """The rig must wait long enough to see the next frame of a camera that runs freely."""
+        exposure = self._core.getExposure() / 1e3
+        if exposure > self.timeout / 4:
+            raise InputError(
+                f"its own Exposure is {format_time(exposure)}, too long to see whether it waits "
+                "for the gate; put Exposure = 10 (ms) under [counter.properties]"
+            )
+        free_period = exposure + self.options.readout_time
+        self.transfer_time = max(type(self).transfer_time, 1.5 * free_period)
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self._shape
+
+    @property
+    def largest_count(self) -> int:
+        return self._largest_count
+
+    def off(self) -> None:
+        if self._is_running:
+            self._is_running = False
+            self._core.stopSequenceAcquisition()
+
+    def close(self) -> None:
+        try:
+            self.off()
+        finally:
+            core, self._core = self._core, None
+            if core is not None:
+                core.unloadAllDevices()
+
+    def begin(self, frames: int, longest: int) -> None:
+        if self._may_hold_frames:
+            self._empty_the_camera()
+        self._start(frames)
+
+    def _start(self, frames: int) -> None:
+        """This also empties the core's buffer."""
+        self.off()
+        self._due, self._last_time = frames, -inf
+        self._is_running = self._may_hold_frames = True
+        self._core.startSequenceAcquisition(frames + _SPARE_FRAMES, 0, True)
+
+    def _empty_the_camera(self) -> None:
+        """Let out the frames that a broken batch has left in it. No more may follow."""
+        self._start(_BUFFER_FRAMES)
+        time.sleep(self.transfer_time)
+        if stale := self._core.getRemainingImageCount():
+            time.sleep(self.transfer_time)
+            if self._core.getRemainingImageCount() > stale or not self._core.isSequenceRunning():
+                raise InstrumentError(
+                    "it gives frames although the gate line is off, so it is running freely; "
+                    "set an external level trigger under [counter.properties]"
+                )
+
+    def new_frames(self) -> Iterator[Frame]:
+        core = self._core
+        has_ended = not core.isSequenceRunning()  # asked first: a frame may come meanwhile
+        if core.isBufferOverflowed():
+            raise InstrumentError(
+                "frames came faster than the computer took them, so some were lost; raise "
+                "counter.buffer_megabytes or counter.readout_time, or take a smaller region"
+            )
+        for _ in range(core.getRemainingImageCount()):
+            pixels, tags = core.popNextImageAndMD()
+            self._check_time(tags)
+            self._due -= 1
+            self._may_hold_frames = self._due != 0
+            yield Frame(pixels, self._number(tags))
+        if has_ended and self._due > 0:
+            raise InstrumentError(
+                f"it stopped by itself, {self._due} frames early; check its cable, and any "
+                "property that limits how long it waits for a trigger"
+            )
+
+    def _check_time(self, tags: Any) -> None:
+        """Most times are those of arrival, too rough to place a frame. But they keep the order."""
+        if _TIME_TAG in tags:
+            last, self._last_time = self._last_time, float(tags[_TIME_TAG])
+            if self._last_time < last:
+                raise InstrumentError(
+                    f"a frame taken at {self._last_time:g} ms came after one taken at {last:g} ms, "
+                    "so one of them is from another batch"
+                )
+
+    def _number(self, tags: Any) -> int | None:
+        if (named := self.options.number_tag) is None:
+            return next((int(tags[tag]) for tag in _NUMBER_TAGS if tag in tags), None)
+        if named not in tags:
+            raise InputError(f"number_tag: the frames have no {named!r}, only {', '.join(tags)}")
+        return int(tags[named])
