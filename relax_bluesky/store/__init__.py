@@ -5,19 +5,26 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
+from ._entries import StoreEntry, entries_of, kind_of
 from ._frames import FrameFile
 from ._journal import read_forwards
 from ._run import StoredRun
 from ._stock import as_stored, earlier_run, look_up, measurement_of
 from ._store import Store, frame_file_for
+from ._watched import WatchedRun, WatchedStore
 
 __all__ = [
     "FrameFile",
     "Store",
+    "StoreEntry",
     "StoredRun",
+    "WatchedRun",
+    "WatchedStore",
     "as_stored",
     "earlier_run",
+    "entries_of",
     "frame_file_for",
+    "kind_of",
     "look_up",
     "measurement_of",
     "open_store",
