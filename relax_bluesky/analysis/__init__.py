@@ -3,14 +3,17 @@
 from ._analysis import Analysis, analyze, reanalyze_run
 from ._calibration import fit_calibration
 from ._callback import LiveEstimate
+from ._course import Course
 from ._export import export
 from ._many import FileTable, analyze_files, are_separate
 from ._rates import check_table_path, export_rates, read_rates
 from ._saving import replacing
+from ._stored_scans import scan_fit, timing_fits
 from .files import Curve, read_curve
 
 __all__ = [
     "Analysis",
+    "Course",
     "Curve",
     "FileTable",
     "LiveEstimate",
@@ -25,4 +28,6 @@ __all__ = [
     "read_rates",
     "reanalyze_run",
     "replacing",
+    "scan_fit",
+    "timing_fits",
 ]

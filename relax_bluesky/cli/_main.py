@@ -22,6 +22,8 @@ COMMANDS = {
     "run": "measure the decay rates of an NV centre",
     "map": "map T1 over a camera's field of view",
     "runs": "list the runs in a store",
+    "watch": "serve a page that follows the runs in a store",
+    "report": "write a run or a sweep as one HTML file",
     "analyze": "reanalyse stored runs, a counts table or a T1 curve",
     "export": "write a run as a counts table or netCDF",
     "calibrate": "find the resonances, pi times, focus or timing; or fit a file",

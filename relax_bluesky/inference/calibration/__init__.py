@@ -8,7 +8,16 @@ from ._rabi import RabiFit, fit_rabi
 from ._scan import FEWEST_POINTS, Fit, Scan
 from ._spectrum import LINES
 from ._strays import far_points, missed_points
-from ._timing import Gates, Pumping, TimingFit, first_light, fit_deshelving, fit_lag, no_light
+from ._timing import (
+    Gates,
+    Pumping,
+    TimingFit,
+    Trace,
+    first_light,
+    fit_deshelving,
+    fit_lag,
+    no_light,
+)
 
 __all__ = [
     "FEWEST_POINTS",
@@ -21,6 +30,7 @@ __all__ = [
     "RabiFit",
     "Scan",
     "TimingFit",
+    "Trace",
     "far_points",
     "field_from",
     "field_text",

@@ -1,0 +1,130 @@
+"""The course of one stored run, followed as its documents come."""
+
+from collections import Counter, defaultdict, deque
+from dataclasses import replace
+from typing import Any
+
+from ..agent import Agent
+from ..caveats import Caveat
+from ..documents import (
+    CALIBRATION,
+    COUNTS,
+    FAULTS,
+    KEY,
+    PRIMARY,
+    TUNING,
+    Document,
+    Streams,
+    decode_batch,
+    resume_chain,
+)
+from ..inference import renumbered
+from ..physics import Array, Batch, brightness_of, contrasts_of, errors_of
+from ..store import WatchedRun, earlier_run, kind_of
+from ..tables import CHANGES, SEGMENTS, TRACK, RateTable, Row, track_table
+from ._analysis import Analysis
+from ._callback import LiveEstimate
+
+#: A lab time, a value and its standard deviation.
+Point = tuple[float, float, float]
+#: A night of refocusing or of retries makes many rows, of which the last say enough.
+_MOST_ROWS = 50
+
+
+class Course:
+    """All that the documents of `run` have told, with those of the runs that it resumes.
+
+    Each `catch_up` reads only what is new.
+    """
+
+    def __init__(self, run: WatchedRun) -> None:
+        self.run, self.kind = run, kind_of(run)
+        #: The events in each stream, and the last of the primary one.
+        self.events: Counter[str] = Counter()
+        self.latest: Row = {}
+        #: The devices' settings, and the units of those and of the data.
+        self.configuration: Row = {}
+        self.units: dict[str, str] = {}
+        self.brightness: list[Point] = []
+        self.contrasts: defaultdict[int, list[Point]] = defaultdict(list)
+        self.is_analog = False
+        self.faults: deque[Row] = deque(maxlen=_MOST_ROWS)
+        self.retunings: deque[Row] = deque(maxlen=_MOST_ROWS)
+        self.verdicts: deque[Row] = deque(maxlen=_MOST_ROWS)
+        #: The points of a calibration's scans.
+        self.scanned: list[Row] = []
+        self._rows: dict[str, Any] = {SEGMENTS: [], CHANGES: [], TUNING: self.retunings}
+        self._rows |= {FAULTS: self.faults, f"{CALIBRATION}_{FAULTS}": self.faults}
+        self._rows |= {CALIBRATION: self.verdicts}
+        self._streams, self._live = Streams(), LiveEstimate()
+        self._segment: list[tuple[Batch, Array]] = []  # the batches of a track's present one
+        self._tail = run.reader.tail()
+        for earlier in resume_chain(run, lambda uid: earlier_run(run, uid))[:-1]:  # type: ignore[arg-type, return-value]
+            for name, document in earlier.documents():
+                self._take(name, document)
+
+    def catch_up(self) -> None:
+        for name, document in self._tail():
+            self._take(name, document)
+
+    def _take(self, name: str, document: Document) -> None:
+        if self.kind == "relaxometry":
+            self._live(name, document)
+        if name == "descriptor":
+            self._describe(document)
+        for stream, row in self._streams.rows(name, document):
+            self.events[stream] += 1
+            if stream == PRIMARY:
+                self.latest = row
+            if stream in self._rows and self.kind != "other":
+                self._rows[stream].append(row)
+            elif self.kind == "calibration" and "scan" in row:
+                self.scanned.append(row)
+            elif self.kind == "map" and stream == PRIMARY:
+                self._take_map_progress(row)
+            elif stream == COUNTS and self.kind in ("relaxometry", TRACK):
+                self._take_batch(row)
+            if stream == SEGMENTS:
+                self._segment = []
+
+    def _describe(self, descriptor: Document) -> None:
+        keys = dict(descriptor["data_keys"])
+        for device in descriptor.get("configuration", {}).values():
+            self.configuration = device.get("data", {}) | self.configuration
+            keys |= device.get("data_keys", {})
+        self.units |= {name: key["units"] for name, key in keys.items() if key.get("units")}
+
+    def _take_batch(self, row: Row) -> None:
+        batch, counts = decode_batch(row)
+        self.is_analog = errors_of(counts) is not None
+        if brightness := brightness_of(batch, counts):
+            self.brightness.append((row["lab_time"], *brightness))
+        for state, contrast in contrasts_of(batch, counts).items():
+            self.contrasts[state].append((row["lab_time"], *contrast))
+        if self.kind == TRACK:
+            self._segment.append((batch, counts))
+
+    def _take_map_progress(self, row: Row) -> None:
+        if "brightness" in row:
+            self.brightness.append((row["lab_time"], row["brightness"], 0.0))
+            self.contrasts[0].append((row["lab_time"], row["contrast"], 0.0))
+
+    def analysis(self) -> Analysis:
+        """What `analyze` would say of the batches so far."""
+        analysis = self._live._analyse(with_progress=True)
+        assert analysis is not None
+        return replace(analysis, stop_reason=self.run.result().stop_reason)
+
+    def table(self) -> RateTable:
+        """The table of a track so far."""
+        return track_table(self._rows[SEGMENTS], list(self._rows[CHANGES]), self.run.result())
+
+    def segment_warnings(self) -> list[Caveat]:
+        """Those of the batches that a track has taken since its last row."""
+        if not self._segment:
+            return []
+        agent = Agent.for_reanalysis(self.run.start[KEY]["agent"])
+        for batch, counts in self._segment:
+            agent.ingest(batch, counts)
+        earlier = self.events[COUNTS] - len(self._segment)
+        return list(renumbered(agent.review(), lambda place: place + earlier).warnings)

@@ -1,0 +1,123 @@
+"""Keeps the listings, views and pictures that browsers ask for, and renews them at a set pace."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from ..errors import InputError
+from ..store import WatchedStore
+from ._figures import Drawing
+from ._heading import Heading
+from ._listing import Listing, list_entry, list_page
+from ._pacing import PacedThread
+from ._views import View, Viewer
+
+#: The least seconds between two readings of a folder, of a server, and of one entry.
+FOLDER_SECONDS, SERVER_SECONDS, VIEW_SECONDS = 0.2, 3.0, 1.0
+#: The least seconds between two drawings of a figure of a run in progress.
+FIGURE_SECONDS = 10.0
+_MOST_FOLLOWED = 8  # entries, each with its counts in memory
+
+
+class Shown(NamedTuple):
+    """An entry's `heading`, and its `view` once that is made, or the `trouble` in making it.
+
+    `edition` changes when its figures are to be drawn again.
+    """
+
+    heading: Heading
+    view: View | None
+    trouble: str = ""
+    edition: str = ""
+
+
+@dataclass
+class _Followed:
+    viewer: Viewer = field(default_factory=Viewer)
+    #: Tells it from one that was dropped, without keeping that in memory.
+    token: object = field(default_factory=object)
+    view: View | None = None
+    #: The version of the entry that its figures are of, and when that was decided.
+    drawn: Hashable = None
+    drawn_at: float = 0.0
+
+
+class Board:
+    """What is known of a `store`. Nothing is read or drawn unless a browser asks.
+
+    One thread lists, and another analyses and draws, so that a long analysis never hides that a
+    run has gone silent. Use it from one event loop.
+    """
+
+    def __init__(self, store: WatchedStore) -> None:
+        self.store = store
+        self._seconds = SERVER_SECONDS if "://" in store.location else FOLDER_SECONDS
+        self._polled = -self._seconds
+        self._lister = PacedThread(share=0.1, burst=5.0, kept=32)
+        self._analyst = PacedThread(share=0.2, burst=20.0, kept=6 * _MOST_FOLLOWED)
+        self._followed: OrderedDict[str, _Followed] = OrderedDict()
+
+    def close(self) -> None:
+        self._lister.close()
+        self._analyst.close()
+
+    async def listing(self, page: int, key: str | None) -> tuple[Listing | None, str]:
+        """A `page` of the list, or the entry `key`; and what keeps it from being current."""
+        job = partial(self._list, page, key)
+        outcome = await self._lister.ask((page, key), object(), job, self._seconds, patience=3.0)
+        return outcome.value, trouble_text(outcome.error)
+
+    def _list(self, page: int, key: str | None) -> Listing:
+        if time.monotonic() >= self._polled + self._seconds:
+            self.store.poll()
+            self._polled = time.monotonic()
+        return list_page(self.store, page) if key is None else list_entry(self.store, key)
+
+    async def show(self, heading: Heading) -> Shown:
+        if heading.status.word == "unreadable":
+            return Shown(heading, None)
+        key = heading.entry.key
+        followed = self._followed.setdefault(key, _Followed())
+        self._followed.move_to_end(key)
+        if len(self._followed) > _MOST_FOLLOWED:
+            self._followed.popitem(last=False)
+
+        def renew() -> None:
+            followed.view = followed.viewer.view(heading.entry)
+
+        patience = 2.0 if followed.view is None else 0.3
+        version = (followed.token, heading.version)
+        outcome = await self._analyst.ask(key, version, renew, VIEW_SECONDS, patience)
+        is_due = time.monotonic() >= followed.drawn_at + FIGURE_SECONDS or not heading.in_progress
+        if followed.view and outcome.version != followed.drawn and is_due:
+            followed.drawn, followed.drawn_at = outcome.version, time.monotonic()
+        view = None if outcome.error else followed.view
+        return Shown(heading, view, trouble_text(outcome.error), f"{followed.drawn_at:.3f}")
+
+    async def picture(self, key: str, name: str) -> bytes | None:
+        """The figure `name` of an entry that has been shown, as a PNG file."""
+        followed = self._followed.get(key)
+        if followed is None or name not in drawings_of(followed.view):
+            return None
+
+        def draw() -> bytes:
+            return drawings_of(followed.view)[name].png()
+
+        outcome = await self._analyst.ask((key, name), followed.drawn_at, draw, 0.0, patience=60.0)
+        return outcome.value
+
+
+def drawings_of(view: View | None) -> dict[str, Drawing]:
+    if view is None:
+        return {}
+    of_point = {f"point-{name}": each for name, each in drawings_of(view.point).items()}
+    return {each.name: each for each in view.drawings} | of_point
+
+
+def trouble_text(error: Exception | None) -> str:
+    if error is None:
+        return ""
+    return str(error) if isinstance(error, InputError | OSError) else f"it failed with {error!r}"

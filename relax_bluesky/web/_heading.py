@@ -1,0 +1,162 @@
+"""What the list says of an entry, and the top of its page: its name, and how it stands."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from ..caveats import decode_warnings
+from ..documents import KEY, resumed_uid
+from ..errors import StoreError
+from ..store import StoreEntry, WatchedRun
+from ..tables import SWEEP, sweep_entry
+from ._verdicts import found_by, warnings_of
+from ._wording import counted, estimates_in, roughly
+
+#: Beyond twice the longest batch to be expected, a run is silent after this many more seconds.
+MARGIN_SECONDS = 30.0
+#: What is expected of a run that has not yet shown its pace, such as one that moves a magnet.
+_UNKNOWN_PACE = 300.0
+#: A sweep opens its next run within this time of closing the last.
+_BETWEEN_RUNS = 10.0
+
+
+class Status(NamedTuple):
+    """A `word` for a badge, its `tone` (live, good, doubt or bad), and a sentence of `detail`."""
+
+    word: str
+    tone: str
+    detail: str = ""
+
+
+_ENDINGS = {
+    "precision": Status("done", "good", "The precision was reached."),
+    "max_time": Status("done", "good", "The time limit was reached."),
+    "max_batches": Status("done", "good", "The batch limit was reached."),
+    "finished": Status("done", "good"),
+    "success": Status("done", "good"),
+    "no_contrast": Status("no contrast", "bad", "It stopped because there is no contrast."),
+    "interrupted": Status("interrupted", "doubt", "It was interrupted."),
+    "abort": Status("interrupted", "doubt", "It was interrupted."),
+    "failed": Status("failed", "bad", "It failed."),
+    "fail": Status("failed", "bad", "It failed."),
+}
+
+
+@dataclass(frozen=True)
+class Heading:
+    """An `entry` at one moment. `version` changes whenever the entry does."""
+
+    entry: StoreEntry[WatchedRun]
+    version: tuple[int, ...]
+    status: Status
+    summary: Mapping[str, Any]
+    #: The entry's estimates by parameter, or else `notes` in their place.
+    estimates: dict[str, str] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    warnings: int = 0
+    is_simulated: bool = False
+    #: Other entries to point to, by the words that lead to each.
+    related: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def in_progress(self) -> bool:
+        return self.status.word in ("running", "silent")
+
+
+def heading_of(entry: StoreEntry[WatchedRun], now: float, resumed_by: str | None = None) -> Heading:
+    """The heading of `entry` at the time `now`. A later run may have it as `resumed_by` says."""
+    version = (len(entry.runs), sum(run.revision for run in entry.runs))
+    try:
+        return _heading(entry, version, now, resumed_by)
+    except StoreError as error:
+        why = str(error)
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        why = f"its documents are malformed: {error!r}"
+    return Heading(entry, version, Status("unreadable", "bad", why), {"uid": entry.runs[-1].uid})
+
+
+def _heading(
+    entry: StoreEntry[WatchedRun], version: tuple[int, ...], now: float, resumed_by: str | None
+) -> Heading:
+    summary = entry.summary()
+    if summary["stop_reason"] == "unreadable":
+        status = Status("unreadable", "bad", summary["warnings"][0])
+        return Heading(entry, version, status, summary)
+    start = entry.runs[-1].start
+    related = {"Resumes run": resumed_uid(start), "Resumed by run": resumed_by}
+    if entry.kind == SWEEP:
+        related = {}
+    elif sweep := sweep_entry(start):
+        related["Part of sweep"] = sweep["id"]
+    warnings = [each for each in decode_warnings(summary) if each.code != "unfinished"]
+    notes = [_sweep_note(summary)] if entry.kind == SWEEP else []
+    if entry.kind == "calibration":
+        verdicts = {(row["kind"], row["name"]): row for row in entry.runs[0].verdicts()}.values()
+        notes = [f"{row['name']} {found_by(row)}" for row in verdicts]
+        warnings = [warning for row in verdicts for warning in warnings_of(row)]
+    is_void = not summary["batches"] or any(each.voids_result for each in warnings)
+    return Heading(
+        entry,
+        version,
+        _status(entry, summary["stop_reason"], now),
+        summary,
+        estimates={} if is_void else estimates_in(summary),
+        notes=notes,
+        warnings=len(warnings),
+        is_simulated=any(_is_simulated(run) for run in entry.runs),
+        related={words: str(key) for words, key in related.items() if key},
+    )
+
+
+def _is_simulated(run: WatchedRun) -> bool:
+    return run.start.get(KEY, {}).get("rig", {}).get("simulator") is not None
+
+
+def _sweep_note(summary: Mapping[str, Any]) -> str:
+    points = counted(summary["points"], "point")
+    return f"{summary['measured']} of {points} in {', '.join(summary['axes'])}"
+
+
+def _status(entry: StoreEntry[WatchedRun], reason: str, now: float) -> Status:
+    run = entry.runs[-1]
+    quiet = now - run.heard
+    may_go_on = entry.kind == SWEEP and reason == "unfinished" and quiet < _BETWEEN_RUNS
+    if run.running or (run.stop and may_go_on):
+        return _live_status(run, quiet)
+    if reason == "unfinished" and run.stop and run.stop.get("exit_status") != "success":
+        reason = run.stop.get("exit_status", reason)
+    if reason in _ENDINGS:
+        status = _ENDINGS[reason]
+        why = (run.stop or {}).get("reason") if status.word == "failed" else None
+        return status._replace(detail=f"It failed: {why}") if why else status
+    if run.stop is None:
+        gone = "has gone, or has lost the server" if "://" in run.location else "has gone"
+        detail = f"The program that was measuring {gone}, and did not end the run."
+        return Status("killed", "bad", f"{detail} It may have left the laser and microwaves on.")
+    return Status("unfinished", "doubt", "It ended without recording its result.")
+
+
+def _live_status(run: WatchedRun, quiet: float) -> Status:
+    expected = longest_wait(run)
+    if quiet <= 2 * expected + MARGIN_SECONDS:
+        return Status("running", "live", f"Last data {roughly(quiet)} ago.")
+    detail = f"No data for {roughly(quiet)}; the next were due within {roughly(max(expected, 1))}."
+    if run.alive:
+        cause = "The program is alive, so it is paused, or an instrument hangs."
+    else:
+        cause = "The program may be paused, killed, or cut off from the store."
+    return Status("silent", "bad", f"{detail} {cause}")
+
+
+def longest_wait(run: WatchedRun) -> float:
+    """The most seconds that the next batch or point of a healthy `run` should take."""
+    settings = run.start.get(KEY, {}).get("agent", {})
+    limit = settings.get("max_batch_time") or _UNKNOWN_PACE
+    if not run.gaps:
+        return limit + ((sweep_entry(run.start) or {}).get("settle") or 0.0)
+    longest = max(run.gaps)
+    if not settings or settings.get("repetitions"):
+        return longest
+    # An agent lengthens its batches, each to at most twice the time so far.
+    so_far = limit if resumed_uid(run.start) else run.heard - run.start["time"]
+    return max(longest, min(2 * so_far, limit))

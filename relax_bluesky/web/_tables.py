@@ -1,0 +1,98 @@
+"""The tables of results: the error budget, a sweep's points, calibrations and faults."""
+
+from collections import deque
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+from ..analysis import Course
+from ..inference import PARAMETERS, Estimate, budget_cells
+from ..tables import SWEEP, RateTable, Row
+from ._wording import duration, estimates_in, measured, symbol
+
+_BUDGET_NOTE = (
+    "Each is a share of the result. The statistical error is one standard deviation, "
+    "and < marks a bound at 95\u00a0%."
+)
+
+
+class Link(NamedTuple):
+    """A cell that leads to the page of the run with this `key`."""
+
+    text: str
+    key: str
+
+
+class Table(NamedTuple):
+    """With no `headings`, each of the `rows` is a name and its value."""
+
+    title: str
+    headings: Sequence[str]
+    rows: Sequence[Sequence[str | Link]]
+    note: str = ""
+
+
+def budget_table(estimate: Estimate) -> Table:
+    budget = getattr(estimate, "budget", ())  # a map has none
+    headings = ["cause", *(symbol(name) for line in budget[:1] for name in line["shifts"])]
+    return Table("Error budget", headings, [*map(budget_cells, budget)], _BUDGET_NOTE)
+
+
+def budgets_table(points: Iterable[tuple[int, Estimate]]) -> Table:
+    """The error budgets of a sweep's `points`, one in each row."""
+    budgets, parameters = {}, ""
+    for number, estimate in points:
+        if estimate.budget:
+            lines = map(budget_cells, estimate.budget)
+            budgets[number] = {cause: ", ".join(cells) for cause, *cells in lines}
+            parameters = ", ".join(estimate.parameters)
+    causes = list(dict.fromkeys(cause for budget in budgets.values() for cause in budget))
+    rows = [[str(n), *(each.get(cause, "") for cause in causes)] for n, each in budgets.items()]
+    return Table("Error budget", ["point", *causes], rows, f"For {parameters}. {_BUDGET_NOTE}")
+
+
+def rates_table(table: RateTable) -> Table:
+    """The points of a sweep, or the segments of a track."""
+    symbols = [symbol(name) for name in table.parameters]
+    if table.plan != SWEEP:
+        headings = ["segment", "from", "to", *symbols, ""]
+        return Table("Segments", headings, [_segment_cells(row) for row in table.rows])
+    axes = [f"{name} ({unit})" if unit else name for name, unit in table.axes.items()]
+    rows = [_point_cells(row, table.axes) for row in table.rows]
+    return Table("Points", ["point", *axes, *symbols, "lab time", "stop"], rows)
+
+
+def _segment_cells(row: Row) -> list[str | Link]:
+    times = duration(row["begin"]), duration(row["end"])
+    return [str(row["segment"]), *times, *estimates_in(row).values(), "changed" * row["changed"]]
+
+
+def _point_cells(row: Row, axes: Iterable[str]) -> list[str | Link]:
+    return [
+        Link(str(row["point"]), row["uid"]) if row["uid"] else str(row["point"]),
+        *(f"{row[name]:g}" for name in axes),
+        *(
+            measured(row[p.name], row[p.sigma], p.kind)
+            for p in PARAMETERS.values()
+            if p.name in row
+        ),
+        duration(row["lab_time"]) if row["batches"] else "\u2013",
+        row["stop_reason"].replace("_", " "),
+    ]
+
+
+def faults_table(course: Course) -> Table:
+    """The attempts that failed."""
+    rows = [
+        [
+            f"batch {row['batch']}" if "batch" in row else f"scan {row['scan']}",
+            str(row["attempt"]),
+            row["message"],
+        ]
+        for row in course.faults
+    ]
+    return Table("Faults", ["in", "attempt", "what happened"], rows, only_last(course.faults))
+
+
+def only_last(rows: deque[Row]) -> str:
+    """A note for a table whose earliest `rows` may have been dropped."""
+    return f"These are the last {len(rows)}." if len(rows) == rows.maxlen else ""

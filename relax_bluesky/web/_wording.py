@@ -1,0 +1,86 @@
+"""Numbers, names and times as a page shows them."""
+
+import html
+import math
+import re
+from collections.abc import Mapping
+from datetime import datetime
+from html.entities import name2codepoint
+from typing import Any
+from urllib.parse import urlencode
+
+from markupsafe import Markup
+
+from ..inference import PARAMETERS
+from ..quantities import format_measured, format_time
+
+_TYPESET = {"+/-": "\u00b1", " /ms": " ms\u207b\u00b9", " /s": " s\u207b\u00b9", " us": " \u00b5s"}
+_MINUS = "\u2212"
+
+
+def typeset(quantity: str) -> str:
+    """A quantity as `quantities` prints it, with the signs that a terminal may lack."""
+    for plain, sign in _TYPESET.items():
+        quantity = quantity.replace(plain, sign)
+    return quantity
+
+
+def measured(value: float, sigma: float, kind: str) -> str:
+    """A value with its error, or a dash if there is none."""
+    return typeset(format_measured(value, sigma, kind)) if math.isfinite(value) else "\u2013"
+
+
+def duration(seconds: float) -> str:
+    return typeset(format_time(seconds))
+
+
+def roughly(seconds: float) -> str:
+    """A wait, to no more digits than it is known to.
+
+    >>> roughly(0.3), roughly(200), roughly(9000)
+    ('0 s', '3 min', '2.5 h')
+    """
+    if seconds < 120:
+        return f"{max(seconds, 0):.0f} s"
+    if seconds < 3600:
+        return f"{seconds / 60:.0f} min"
+    return f"{seconds / 3600:.2g} h" if seconds < 2 * 86400 else f"{seconds / 86400:.1f} d"
+
+
+def moment(timestamp: float, form: str = "%Y-%m-%d %H:%M") -> str:
+    """In this computer's time zone."""
+    return datetime.fromtimestamp(timestamp).astimezone().strftime(form)
+
+
+def counted(number: int, noun: str) -> str:
+    """
+    >>> counted(1, "batch"), counted(2, "batch"), counted(0, "warning")
+    ('1 batch', '2 batches', '0 warnings')
+    """
+    return f"{number} {noun}" + ("es" if noun.endswith("ch") else "s") * (number != 1)
+
+
+def symbol(parameter: str) -> Markup:
+    """A parameter's label in figures, as HTML.
+
+    >>> str(symbol("t1"))
+    'T<sub>1</sub>'
+    """
+    label = html.escape(PARAMETERS[parameter].label.strip("$")).replace("-", _MINUS)
+    label = re.sub(r"\\mathrm|[{}]", "", label)
+    label = re.sub(r"\\([A-Za-z]+)", lambda name: chr(name2codepoint.get(name[1], 63)), label)
+    return Markup(re.sub(r"_(.+)", r"<sub>\1</sub>", label))
+
+
+def estimates_in(values: Mapping[str, Any]) -> dict[str, str]:
+    """The parameters among `values`, each with its error."""
+    return {
+        name: measured(values[name], values[each.sigma], each.kind)
+        for name, each in PARAMETERS.items()
+        if values.get(name) is not None and values.get(each.sigma) is not None
+    }
+
+
+def address_of(key: str) -> str:
+    """Of the page of a run or a sweep. It is relative, so that it holds behind a proxy."""
+    return f"./?{urlencode({'run': key}, errors='replace')}"
