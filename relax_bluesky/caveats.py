@@ -61,6 +61,7 @@ CODES = {
     "charge-recovery": Code(),
     "rising": Code(),
     "unread": Code(),
+    "pile-up": Code(),
     "image-shift": Code(),
     "saturated": Code(),
     "drift": Code(),

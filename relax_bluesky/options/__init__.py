@@ -26,6 +26,7 @@ from ._declared import (
 from ._maps import MapOptions
 from ._option import Option, Options, every_option
 from ._signature import spelled_out
+from ._stacks import ResultOptions, StackOptions
 from ._studies import STUDY_OPTIONS
 
 __all__ = [
@@ -46,7 +47,9 @@ __all__ = [
     "Option",
     "Options",
     "RabiOptions",
+    "ResultOptions",
     "RetryOptions",
+    "StackOptions",
     "SweepOptions",
     "TimingOptions",
     "TrackOptions",

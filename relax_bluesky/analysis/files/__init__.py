@@ -4,17 +4,29 @@ from ._arrays import Contents
 from ._column import Column
 from ._curve import Curve, curve_from, read_curve
 from ._formats import read_file
+from ._images import MAP_CONTENT, contents_of_array, is_stack, stack_from
 from ._points import chosen_points, empty_points, point_numbers, stray_points
+from ._stack import Stack
+from ._stored import forget_unpacked
+from ._survey import check_means, surveyed
 
 __all__ = [
+    "MAP_CONTENT",
     "Column",
     "Contents",
     "Curve",
+    "Stack",
+    "check_means",
     "chosen_points",
+    "contents_of_array",
     "curve_from",
     "empty_points",
+    "forget_unpacked",
+    "is_stack",
     "point_numbers",
     "read_curve",
     "read_file",
+    "stack_from",
     "stray_points",
+    "surveyed",
 ]

@@ -1,5 +1,6 @@
 """What every reader gives: named arrays, and the texts beside them."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -9,6 +10,7 @@ import numpy as np
 
 from ...errors import InputError
 from ...physics import Array
+from ._stored import Stored
 from ._units import header_unit, is_unit, scaled
 
 MAX_BYTES = 64_000_000
@@ -18,6 +20,18 @@ def check_unpacked(size: float, source: str) -> None:
     """Refuse data that would take `size` bytes, before they are unpacked."""
     if size > MAX_BYTES:
         raise InputError(f"{source} unpacks to more than the limit of {MAX_BYTES // 10**6} MB")
+
+
+class Allowance:
+    """Holds all that is read from one `source` to the limit."""
+
+    def __init__(self, source: str) -> None:
+        self.source, self._spent = source, 0.0
+
+    def spend(self, size: float) -> None:
+        """Call it before `size` bytes are read."""
+        check_unpacked(self._spent + size, self.source)
+        self._spent += size
 
 
 def words_of(name: str) -> str:
@@ -40,7 +54,11 @@ class Named:
         self, source: str, group: tuple[str, ...], heading: str, values: Any, unit: str = ""
     ) -> None:
         self.source, self.group, self.heading, self.unit = source, group, heading, unit
-        self._values = values
+        self._given = values
+
+    @property
+    def _values(self) -> Any:
+        return self._given
 
     @property
     def name(self) -> str:
@@ -124,6 +142,27 @@ class Named:
             f"{self.source}: {self.label} names no unit of {kind}; add one to its name, as in "
             f"'({example})', or give it with --unit, as in --unit {example}"
         )
+
+
+class Block(Named):
+    """An array of two or more axes. Its numbers are read only if they are asked for."""
+
+    def __init__(
+        self, group: tuple[str, ...], heading: str, stored: Stored, allowance: Allowance
+    ) -> None:
+        super().__init__(allowance.source, group, heading, None)
+        self.stored, self._allowance = stored, allowance
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(length for length in self.stored.shape if length != 1)
+
+    @property
+    def _values(self) -> Any:
+        if self._given is None:
+            self._allowance.spend(8 * math.prod(self.shape))
+            self._given = np.squeeze(self.stored.whole()).astype(float)
+        return self._given
 
 
 @dataclass

@@ -3,7 +3,6 @@
 To add a format, write a reader and list it in `_FORMATS`.
 """
 
-import io
 import json
 import os
 import re
@@ -11,7 +10,7 @@ import warnings
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import IO, NamedTuple
 
 from ...errors import InputError
 from ...quantities import parse_choice
@@ -19,12 +18,15 @@ from ._arrays import MAX_BYTES, Contents, check_unpacked
 from ._hdf5 import is_hdf5, read_hdf5
 from ._matlab import is_matlab, read_matlab
 from ._numpy import is_npy, read_npy, read_npz
+from ._stored import explained
 from ._table import read_table
 from ._text import to_text
+from ._tiff import is_tiff, read_tiff
 from ._tree import contents_of
 from ._workbook import read_workbook
 
 _DECIMALS = {"point": ".", "comma": ","}
+_HEAD = 4096  # bytes that tell the format
 _REFUSED = {
     rb"\xd0\xcf\x11\xe0": "a workbook in Excel's old format, or an encrypted one; save it as .xlsx",
     rb"\x1f\x8b": "compressed; unpack it",
@@ -36,26 +38,41 @@ _REFUSED = {
 class _Format(NamedTuple):
     name: str
     matches: Callable[[bytes], bool]
-    #: From the bytes, the file's name and the decimal mark, if the user gave one.
-    read: Callable[[bytes, str, str | None], Contents]
+    #: From the open file, its name and the decimal mark, if the user gave one.
+    read: Callable[[IO[bytes], str, str | None], Contents]
 
 
-def _read_zip(raw: bytes, source: str, decimal: str | None) -> Contents:
-    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        # zipfile never unpacks more than a member declares.
-        check_unpacked(sum(member.file_size for member in archive.infolist()), source)
+def all_bytes(file: IO[bytes], source: str, remedy: str = "") -> bytes:
+    """For a format that cannot be read in parts."""
+    too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
+    raw = b"" if too_large else file.read(MAX_BYTES + 1)
+    if too_large or len(raw) > MAX_BYTES:
+        raise InputError(f"{source} is larger than the limit of {MAX_BYTES // 10**6} MB{remedy}")
+    return raw
+
+
+def _read_matlab(file: IO[bytes], source: str, decimal: str | None) -> Contents:
+    raw = all_bytes(file, source, "; save a stack of images with -v7.3, which has no limit")
+    return read_matlab(raw, source, decimal)
+
+
+def _read_zip(file: IO[bytes], source: str, decimal: str | None) -> Contents:
+    with zipfile.ZipFile(file) as archive:
         names = archive.namelist()
         if any(name.endswith(".npy") for name in names):
-            return read_npz(archive, source)
+            return read_npz(file, archive, source)
+        # zipfile never unpacks more than a member declares.
+        check_unpacked(sum(member.file_size for member in archive.infolist()), source)
     if "[Content_Types].xml" in names:
-        return read_workbook(raw, source, decimal)
+        file.seek(0)
+        return read_workbook(all_bytes(file, source), source, decimal)
     raise InputError(
         f"{source} is a zip archive, but not .xlsx or .npz; unpack it or save as .xlsx"
     )
 
 
-def _read_text(raw: bytes, source: str, decimal: str | None) -> Contents:
-    text = to_text(raw, source)
+def _read_text(file: IO[bytes], source: str, decimal: str | None) -> Contents:
+    text = to_text(all_bytes(file, source), source)
     bare = re.sub(r"\A(?:\s*(?://|#|```).*)*+\s*", "", text)  # JSON may stand under comments
     if re.match(r'\{\s*["}]|\[\s*[-\d\[{"\]]', bare):
         try:
@@ -88,7 +105,8 @@ _FORMATS = (
     _Format("a workbook or .npz", lambda raw: raw.startswith(b"PK\x03\x04"), _read_zip),
     _Format("a NumPy array", is_npy, read_npy),
     _Format("HDF5", is_hdf5, read_hdf5),  # which MATLAB's v7.3 is
-    _Format("a MATLAB file", is_matlab, read_matlab),
+    _Format("TIFF", is_tiff, read_tiff),
+    _Format("a MATLAB file", is_matlab, _read_matlab),
     _Format("text", lambda raw: True, _read_text),
 )
 
@@ -96,29 +114,15 @@ _FORMATS = (
 def read_file(path: str | os.PathLike[str], decimal: str | None = None) -> Contents:
     """The arrays in a file of any format. `decimal` is "point" or "comma", if text is in doubt."""
     mark = None if decimal is None else _DECIMALS[parse_choice(decimal, _DECIMALS, "decimal mark")]
-    raw = _read_bytes(Path(path))
-    for start, what in _REFUSED.items():
-        if re.match(start, raw):
-            raise InputError(f"{path} is {what}")
-    found = next(each for each in _FORMATS if each.matches(raw))
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and other parts that are not used
-            return found.read(raw, str(path), mark)
-    except InputError:
-        raise
-    except Exception as error:  # a library may meet a damaged file with any kind of error
-        cause = " ".join(str(error).split())[:200] or type(error).__name__
-        raise InputError(f"{path} cannot be read as {found.name}: {cause}") from error
-
-
-def _read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            too_large = path.stat().st_size > MAX_BYTES
-            raw = b"" if too_large else file.read(MAX_BYTES + 1)
+        with Path(path).open("rb") as file:
+            head = file.peek(_HEAD)
+            for start, what in _REFUSED.items():
+                if re.match(start, head):
+                    raise InputError(f"{path} is {what}")
+            found = next(each for each in _FORMATS if each.matches(head))
+            with warnings.catch_warnings(), explained(path, found.name):
+                warnings.simplefilter("ignore")  # about styles and other parts that are not used
+                return found.read(file, str(path), mark)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if too_large or len(raw) > MAX_BYTES:
-        raise InputError(f"{path} is larger than the limit of {MAX_BYTES // 10**6} MB")
-    return raw

@@ -33,9 +33,9 @@ def given_roles(contents: Contents, kind: str, columns: Columns, unit: str | Non
     if any("=" in entry for entry in entries):
         for role, _, name in (entry.partition("=") for entry in entries):
             if _role(role) == "axis" and _ENDS.fullmatch(name.strip()):
-                ends = [_end(text, kind, unit) for text in name.split(":")]
+                ends = [quantity_of(text, kind, unit, "--columns") for text in name.split(":")]
             else:
-                given[_role(role)].append(_look_up(name.strip(), contents, tables, kind))
+                given[_role(role)].append(look_up(name.strip(), contents, tables, kind))
     else:
         for role, array in zip(entries, _in_order(tables, len(entries)), strict=True):
             given[_role(role)].append([array])
@@ -63,6 +63,15 @@ def given_roles(contents: Contents, kind: str, columns: Columns, unit: str | Non
     return Roles(axis, traces, errors)
 
 
+def named_roles(columns: Columns | None) -> dict[str, list[str]]:
+    """The names that `columns` gives for each role, if it gives them by name."""
+    names = defaultdict(list)
+    for role, equals, name in (entry.partition("=") for entry in _entries(columns or [])):
+        if equals:
+            names[_role(role)].append(name.strip())
+    return dict(names)
+
+
 def _entries(columns: Columns) -> list[str]:
     if isinstance(columns, Mapping):
         return [f"{role}={name}" for role, name in columns.items()]
@@ -78,10 +87,12 @@ def _role(text: str) -> str:
     return "axis" if role in _AXES else role
 
 
-def _end(text: str, kind: str, unit: str | None) -> float:
-    if re.fullmatch(r"[-+\d.eE ]+", text) and (unit or not text.strip("0. ")):
-        text += unit or ("s" if kind == "time" else "Hz")
-    return parse_quantity(text, kind, "--columns")
+def quantity_of(value: float | str, kind: str, unit: str | None, name: str) -> float:
+    """The SI value of part of the option `name`. Text without a unit takes the user's `unit`."""
+    is_bare = isinstance(value, str) and re.fullmatch(r"[-+\d.eE ]+", value)
+    if is_bare and (unit or not is_bare[0].strip("0. ")):
+        value = is_bare[0] + (unit or ("s" if kind == "time" else "Hz"))
+    return parse_quantity(value, kind, name)
 
 
 def _in_order(contents: Contents, count: int) -> list[Named]:
@@ -111,7 +122,7 @@ def _traces(given: dict[str, list[Trace]]) -> tuple[list[Trace], list[Trace]]:
     return traces, errors
 
 
-def _look_up(name: str, whole: Contents, tables: Contents, kind: str) -> Trace:
+def look_up(name: str, whole: Contents, tables: Contents, kind: str) -> Trace:
     """By its name, the end of its name, a column's number, an index, or a pattern with a star."""
     arrays = list(dict.fromkeys([*tables.arrays, *whole.arrays]))
     wanted = name.lower().lstrip("/")
@@ -131,7 +142,7 @@ def _look_up(name: str, whole: Contents, tables: Contents, kind: str) -> Trace:
     if found := [each for each in sweeps(tables) if fnmatchcase(each.name.lower(), pattern)]:
         return found
     if indexed := _INDEXED.fullmatch(name):
-        arrays = _look_up(indexed[1], whole, tables, kind)
+        arrays = look_up(indexed[1], whole, tables, kind)
         try:
             index = tuple(map(_index, indexed[2].split(",")))
             return [array.part(index, f"[{indexed[2]}]") for array in arrays]

@@ -56,7 +56,7 @@ def _is_bookkeeping(array: Named) -> bool:
 def split_tables(contents: Contents, kind: str) -> Contents:
     """With each 2-D array that holds its own axis split into its columns, or its rows."""
     arrays = []
-    lengths = {each.shape[0] for each in _named_axes(sweeps(contents), kind)}
+    lengths = {each.shape[0] for each in named_axes(sweeps(contents), kind)}
     for array in contents.arrays:
         is_table = len(array.shape) == 2 and not lengths & set(array.shape)
         arrays += _columns(array) if is_table else [array]
@@ -83,7 +83,7 @@ def _is_steady(values: np.ndarray) -> bool:
     return bool((steps > 0).all() or (steps[0] < 0 and np.allclose(steps, steps[0], 1e-3, 0)))
 
 
-def _named_axes(arrays: list[Named], kind: str) -> list[Named]:
+def named_axes(arrays: list[Named], kind: str) -> list[Named]:
     """The one-dimensional arrays whose names or units most suggest an axis of this `kind`."""
     lines = [_one_row(each) for each in arrays]
     lines = [each for each in lines if len(each.shape) == 1]
@@ -113,7 +113,7 @@ def find_axis(contents: Contents, kind: str, signal: Named | None = None) -> Nam
     if not arrays:
         raise unclear(contents, kind, "there is no column or array of numbers")
     others = [each for each in arrays if each is not signal]
-    named = _named_axes(others, kind)
+    named = named_axes(others, kind)
     if signal is not None:
         named = nearest(signal, [each for each in named if each.shape[0] in signal.shape])
     used = [each for each in named if beside(each, arrays)]

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputError
-from ._arrays import Contents, Named, check_unpacked, words_of
+from ._arrays import Allowance, Block, Contents, Named, words_of
 from ._column import Table, as_cell, is_value
+from ._stored import InMemory, Stored
 from ._text import plain, to_number
 from ._units import is_unit
 
@@ -29,7 +30,7 @@ MATLAB_OBJECT = Unread("is a MATLAB object, such as a table; save it as a struct
 
 def contents_of(tree: Any, source: str, decimal: str | None = None) -> Contents:
     """The arrays in a `tree`, each with any unit that a text beside it states."""
-    contents, lists, size = Contents(source), {}, 0
+    contents, lists, allowance = Contents(source), {}, Allowance(source)
     for count, (path, leaf) in enumerate(_leaves(tree, ())):
         if count > _MAX_ENTRIES:
             raise InputError(f"{source} has more than the limit of {_MAX_ENTRIES} entries")
@@ -39,9 +40,12 @@ def contents_of(tree: Any, source: str, decimal: str | None = None) -> Contents:
             contents.unread.append(f"{'/'.join(path)!r} {leaf}")
         elif isinstance(leaf, str):
             contents.texts[path] = leaf
+        elif isinstance(leaf, Stored):
+            contents.arrays.append(Block(group, heading, leaf, allowance))
+        elif isinstance(leaf, np.ndarray) and np.squeeze(leaf).ndim > 1:
+            contents.arrays.append(Block(group, heading, InMemory.of(leaf), allowance))
         elif isinstance(leaf, np.ndarray):
-            size += 8 * leaf.size
-            check_unpacked(size, source)
+            allowance.spend(8 * leaf.size)
             contents.arrays.append(Named(source, group, heading, np.squeeze(leaf).astype(float)))
         elif any(map(is_value, leaf)) and len(leaf) <= 3:  # no sweep, but perhaps its ends
             ends = np.array([to_number(cell, decimal or ".") for cell in leaf], dtype=float)
@@ -78,7 +82,7 @@ def _leaves(node: Any, path: Path) -> Iterator[tuple[Path, Any]]:
         yield path, str(node).lower()
     elif isinstance(node, int | float):
         yield path, np.array(float(node))
-    elif isinstance(node, str | list | np.ndarray):
+    elif isinstance(node, str | list | np.ndarray | Stored):
         yield path, node
 
 
@@ -135,7 +139,9 @@ def _by_column(array: Named, lists: dict[Path, list[str]]) -> list[Named]:
 
 
 def _tokens(path: Path) -> Path:
-    return tuple(re.findall(r"[^\W_]+", " ".join(map(words_of, path))))
+    """The words of a path, in the singular, so that ``delay_unit`` is that of ``delays``."""
+    words = re.findall(r"[^\W_]+", " ".join(map(words_of, path)))
+    return tuple(word.removesuffix("s") if len(word) > 3 else word for word in words)
 
 
 def _units(contents: Contents) -> dict[Path, str]:
