@@ -1,12 +1,14 @@
 """Reanalysis of stored runs and outside files, and export. Figures are in `figures`."""
 
-from ._analysis import Analysis, analyze, reanalyze_run
+from ._analysis import analyze, reanalyze_run
 from ._calibration import fit_calibration
 from ._callback import LiveEstimate
 from ._course import Course
 from ._export import export
 from ._many import FileTable, analyze_files, are_separate
+from ._maps import MapAnalysis
 from ._rates import check_table_path, export_rates, read_rates
+from ._result import Analysis
 from ._saving import replacing
 from ._stored_scans import scan_fit, timing_fits
 from .files import Curve, read_curve
@@ -17,6 +19,7 @@ __all__ = [
     "Curve",
     "FileTable",
     "LiveEstimate",
+    "MapAnalysis",
     "analyze",
     "analyze_files",
     "are_separate",

@@ -2,63 +2,37 @@
 
 import os
 from collections.abc import Iterable
-from dataclasses import dataclass, field
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any
 
-from ..agent import Agent
-from ..documents import Summary
 from ..errors import InputError
-from ..inference import Estimate
-from ..options import FIT_SETTINGS, AgentOptions, CurveOptions, FileOptions, spelled_out
+from ..executor import Executor
+from ..maps import MapAgent
+from ..options import (
+    FIT_SETTINGS,
+    AgentOptions,
+    CurveOptions,
+    FileOptions,
+    ResultOptions,
+    StackOptions,
+    spelled_out,
+)
+from ..store import StoredRun
+from . import _maps
 from ._record import Record, combine, select
 from ._replay import Replay
+from ._result import Analysis
 from ._sources import Sources
-from .files import Curve
+from .files import Curve, Stack
 
-if TYPE_CHECKING:
-    from .t1 import CurveFit
-
-
-@dataclass(frozen=True, eq=False)
-class Analysis(Summary):
-    """What `analyze` found in `source`, whose last run is `uid`.
-
-    Read the warnings of its `estimate` before quoting a number.
-    `batches` and `lab_time` are those of the batches analysed. `stop_reason` is the run's:
-    "unfinished" or "running" if it has recorded no result. What a file does not know is None.
-    Counts leave the `agent` that was fed them; a T1 curve leaves its fit in `curve`.
-    """
-
-    estimate: Estimate
-    source: str
-    uid: str | None = None
-    batches: int | None = None
-    lab_time: float | None = None
-    stop_reason: str | None = None
-    agent: Agent | None = field(default=None, repr=False)
-    curve: "CurveFit | None" = field(default=None, repr=False)
-    _record: Record | None = field(default=None, repr=False)
-    _progress: list[tuple[int, Estimate]] | None = field(default=None, repr=False)
-
-    def as_dict(self) -> dict[str, Any]:
-        """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last.
-        A curve adds what was `fitted`, its `points`, the `reference` and the points `left_out`."""
-        if self.curve:
-            return super().as_dict() | self.curve.as_dict()
-        uids = [start["uid"] for start in self._record.starts] if self._record else []
-        return super().as_dict() | ({"uids": uids} if len(uids) > 1 else {})
-
-    @cached_property
-    def progress(self) -> list[tuple[int, Estimate]]:
-        """The estimate after 1, 2, 3, ... batches, in steps that grow to a fifth of the run."""
-        if self._record is None or self.agent is None:
-            return []
-        return self._progress or Replay(self.agent.settings, {}).progress(self._record)
-
-
-#: What `analyze` takes, besides its source, store and batches.
-SETTINGS = FIT_SETTINGS | FileOptions.declared | CurveOptions.declared
+#: What `analyze` takes, besides its source, store, batches and executor.
+SETTINGS = (
+    FIT_SETTINGS
+    | FileOptions.declared
+    | CurveOptions.declared
+    | StackOptions.declared
+    | ResultOptions.declared
+)
 
 
 @spelled_out(SETTINGS, ())
@@ -67,17 +41,20 @@ def analyze(
     *,
     store: Any = None,
     batches: str | Iterable[int] | None = None,
+    executor: Executor | None = None,
     **settings: Any,
 ) -> Analysis:
-    """Estimate the rates from recorded counts, or T1 from a curve.
+    """Estimate the rates from recorded counts, T1 from a curve, or a map of T1 from frames.
 
     `source` is a run in `store` ("last", a scan id or the start of a uid), a run of any store,
     databroker or Tiled catalog, ``(name, document)`` pairs, an `Agent`, or the path of a counts
-    table or a T1 curve. A list of them is combined into one result.
+    table or a T1 curve. A list of them is combined into one result. A `MapAnalysis` comes from
+    the run of a map, a `MapAgent`, or a stack of images in a file or an array. The tiles of a
+    stack are fitted where `executor` says: by default on every core, unless it is small.
 
     The settings listed below replace the run's own, and with
     none of them the result is the live one. `batches` keeps only some, counting from 1, as in
-    ``"5-20"``. The settings from `unit` on are for files.
+    ``"5-20"``. The settings from `unit` to `saturation` are for files.
 
     >>> import numpy as np
     >>> delays = np.linspace(0, 5e-3, 20)
@@ -87,20 +64,71 @@ def analyze(
     """
     for name in settings.keys() - SETTINGS.keys():
         raise TypeError(f"analyze has no setting {name!r}; choose from {', '.join(SETTINGS)}")
-    changes, for_curves = AgentOptions.among(settings), CurveOptions.among(settings)
-    found = Sources(store, FileOptions(**FileOptions.among(settings))).read(source)
+    wanted = ResultOptions(**ResultOptions.among(settings))
+    found = Sources(store, settings).read(source)
     records = [item for item in found if isinstance(item, Record)]
-    if isinstance(found[0], Curve) and len(found) == 1:
+    if len(records) < len(found) > 1:
+        what = "a T1 curve" if any(isinstance(item, Curve) for item in found) else "a map"
+        raise InputError(f"{what} cannot be combined with other data; analyse it by itself")
+    first = found[0]
+    if not isinstance(first, Stack):
+        _refuse(StackOptions.among(settings), "a stack of images in a file")
+    if not isinstance(first, Stack | Curve):
+        _refuse(CurveOptions.among(settings), "a T1 curve, not for counts or a run's frames")
+    if isinstance(first, Record | Curve):
+        _refuse({} if wanted.region is None else ["region"], "a map")
+        analysis = _of_counts_or_curve(first, records, batches, settings)
+    else:
+        analysis = _maps.with_region(_of_map(first, batches, settings, executor), wanted.region)
+    return analysis if wanted.sample is None else replace(analysis, sample=str(wanted.sample))
+
+
+def _refuse(given: Iterable[str], purpose: str) -> None:
+    for name in given:
+        raise InputError(f"--{name.replace('_', '-')} is for {purpose}")
+
+
+def _of_counts_or_curve(
+    first: Record | Curve, records: list[Record], batches: Any, settings: dict[str, Any]
+) -> Analysis:
+    changes = _changes(settings)
+    if isinstance(first, Curve):
         changes |= {} if batches is None else {"batches": batches}
-        return _of_curve(found[0], changes, CurveOptions(**for_curves))
-    if len(records) < len(found):
-        raise InputError("a T1 curve cannot be combined with other data; analyse it by itself")
-    for name in for_curves:
-        raise InputError(f"--{name} is for a T1 curve, not for counts")
+        return _of_curve(first, changes, CurveOptions(**CurveOptions.among(settings)))
     if batches is not None and len(records) > 1:
         raise InputError("--batches needs a single run or table, since each counts from 1")
-    record = combine(records, changes) if batches is None else select(records[0], batches)
+    record = combine(records, changes) if batches is None else select(first, batches)
     return of_record(record, Replay(record.settings, changes))
+
+
+def _of_map(
+    source: Stack | StoredRun | MapAgent,
+    batches: Any,
+    settings: dict[str, Any],
+    executor: Executor | None,
+) -> _maps.MapAnalysis:
+    changes = _maps.map_changes(_changes(settings))
+    if isinstance(source, StoredRun):
+        if batches is None:
+            return _maps.of_run(source, source.map_agent(**changes))
+        return _maps.of_some_batches(source, batches, changes)
+    _refuse([] if batches is None else ["batches"], "a run or a counts table")
+    if isinstance(source, MapAgent):
+        return _maps.of_agent(source, changes)
+    _refuse([] if settings.get("robust") is None else ["robust"], "a T1 curve, not for a stack")
+    return _maps.of_stack(
+        source,
+        bool(changes.get("stretch")),
+        StackOptions(**StackOptions.among(settings)),
+        CurveOptions(**CurveOptions.among(settings)),
+        settings.get("region"),
+        executor,
+    )
+
+
+def _changes(settings: dict[str, Any]) -> dict[str, Any]:
+    """Those that replace an agent's. Its `delays` are another setting than a stack's."""
+    return AgentOptions.among({name: settings.get(name) for name in FIT_SETTINGS})
 
 
 def reanalyze_run(run: str | int, store: str | os.PathLike[str] = "runs", **options: Any) -> dict:
@@ -126,6 +154,7 @@ def of_record(record: Record, replay: Replay, with_progress: bool = False) -> An
         agent=replay.agent,
         _record=record,
         _progress=progress,
+        sample=record.sample,
     )
 
 

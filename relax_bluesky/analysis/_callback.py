@@ -8,15 +8,21 @@ from ..documents import KEY, Document
 from ..errors import InputError
 from ..inference import Estimate
 from ..logs import logger
+from ..map_documents import is_map
+from ..maps import MapAgent
 from ..options import FIT_SETTINGS
-from ._analysis import Analysis, of_record
+from ..store import StoredRun
+from ._analysis import of_record
+from ._map_runs import documented_map
+from ._maps import map_changes, of_run
 from ._replay import Replay
+from ._result import Analysis
 from ._runs import Collector, Run, record_of
 from ._sources import catalog_of
 
 
 class LiveEstimate:
-    """A callback that analyses the latest relaxometry run among the documents that it is given.
+    """A callback that analyses the latest run of counts or frames among the documents it is given.
 
     `changes` are any of the settings of `analyze`. They replace the run's own, so a second model
     can follow a live run. If a run resumes one that this callback has not seen, the earlier
@@ -39,6 +45,7 @@ class LiveEstimate:
         self._run: Run | None = None
         self._error: Exception | None = None
         self._replayed: tuple[list[Run], Replay] | None = None
+        self._mapped: tuple[Run, StoredRun, MapAgent] | None = None
         self._receiving, self._working = threading.Lock(), threading.Lock()
 
     def __call__(self, name: str, document: Document) -> None:
@@ -74,6 +81,10 @@ class LiveEstimate:
                 if self._run is None:
                     return None
                 chain = self._collector.chain(self._run)
+                others = dict(self._collector.runs)
+            if is_map(chain[-1].start):
+                return self._of_map(chain[-1], others)
+            self._mapped = None
             if self._replayed is None or self._replayed[0][-1] is not chain[-1]:
                 # A store may be slow, so it is read while documents can still come in.
                 chain[:1] = Collector().chain(chain[0], self._store)
@@ -82,3 +93,13 @@ class LiveEstimate:
             with self._receiving:
                 record = record_of(chain)
             return of_record(record, replay, with_progress)
+
+    def _of_map(self, run: Run, others: dict[str, Run]) -> Analysis:
+        """Only the frames that are new are read."""
+        if self._mapped is None or self._mapped[0] is not run:
+            self._mapped = None  # its agent may be large
+            stored = documented_map(run, others, self._store)
+            self._mapped = run, stored, stored.map_agent(**map_changes(self._changes))
+        _, stored, agent = self._mapped
+        stored.feed(agent)
+        return of_run(stored, agent)

@@ -15,11 +15,13 @@ from numpy.typing import NDArray
 from ..documents import Recorded
 from ..errors import InputError
 from ..options import FIT_SETTINGS, AgentOptions
-from ..physics import Batch, Shot
+from ..physics import Array, Batch, Readings, Shot, errors_of
 from ._record import Record, one_after_another
+from ._saving import spreadsheet_cell
 from .files import Column, Contents
 
-VERSION = 1
+#: A table with errors has a later version, so that no reader takes it for photon counts.
+VERSION, VERSION_WITH_ERRORS = 1, 2
 COLUMNS = ("batch", "prepare", "read", "delay", "readouts", "counts")
 _SHOT_OVERHEAD = 4e-6  # s; only places the batches on a figure's time axis
 
@@ -30,7 +32,8 @@ def _by_heading(table: Contents) -> dict[str, list[Any]]:
     for column in table.arrays:
         word = re.sub(r"\s*[(\[].*", "", column.heading.lower()).strip()
         word = "delay" if re.match(r"delay($|[\s_/,.-]|[nu\u00b5m]?s$)", word) else word
-        if word in (*COLUMNS, "settings") and column.shape:
+        word = "error" if word == "errors" else word
+        if word in (*COLUMNS, "error", "settings", "sample") and column.shape:
             found[word].append(column)
     return found
 
@@ -55,9 +58,11 @@ def read_counts(table: Contents, unit: str | None) -> Record:
             )
     if len({columns[name][0].group for name in COLUMNS}) > 1:
         raise InputError(f"{table.source}: the columns of a counts table must be on one sheet")
-    number, prepare, read, delay, readouts, counts = (
-        _values(name, columns[name][0], unit) for name in COLUMNS
+    number, prepare, read, delay, readouts = (
+        _values(name, columns[name][0], unit) for name in COLUMNS[:-1]
     )
+    settings = _read_settings(columns["settings"][0]) if columns["settings"] else {}
+    counts = _counts(table.source, columns)
     order = np.argsort(number, kind="stable")
     numbers, starts = np.unique(number[order], return_index=True)
     shots: dict[tuple[Any, ...], Shot] = {}
@@ -74,9 +79,27 @@ def read_counts(table: Contents, unit: str | None) -> Record:
         table.source,
         one_after_another(batches, playing),
         numbers.astype(int).tolist(),
-        _read_settings(columns["settings"][0]) if columns["settings"] else {},
+        settings,
         timed=False,
+        sample=next((cell for each in columns["sample"] for cell in each.cells if cell), None),
     )
+
+
+def _counts(source: str, columns: dict[str, list[Column]]) -> Array:
+    """Photon counts; or, beside a column of errors, values of any sign and unit."""
+    errors = [column for column in columns["error"] if column.is_numeric]
+    if len(errors) > 1:
+        raise InputError(f"{source} has more than one column 'error'")
+    if not errors:
+        notes = [cell for each in columns["settings"] for cell in each.cells]
+        if any(f"version={VERSION_WITH_ERRORS}" in cell.split() for cell in notes):
+            raise InputError(f"{source} was written with a column 'error', which it now lacks")
+        return _values("counts", columns["counts"][0], None)
+    values, sigmas = _values("value", columns["counts"][0], None), _values("error", errors[0], None)
+    try:
+        return Readings(values, sigmas)
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from None
 
 
 def _values(name: str, column: Column, unit: str | None) -> NDArray[np.float64]:
@@ -86,10 +109,17 @@ def _values(name: str, column: Column, unit: str | None) -> NDArray[np.float64]:
     elif name in ("prepare", "read"):
         values = column.numbers()
         right, need = np.isin(values, (-1, 0, 1)), "-1, 0 or 1"
+    elif name == "value":
+        name, values = "counts", column.numbers()
+        right, need = np.isfinite(values), "a number"
+    elif name == "error":
+        values = column.numbers()
+        right, need = values > 0, "above zero"
     else:
         values, least = column.numbers(), int(name == "readouts")
         right = (values >= least) & (values == np.rint(values)) & (values <= 2**53)
         need = f"a whole number from {least} to 9e15"
+        need += " (for other values, add a column 'error')" * (name == "counts")
     if not right.all():
         row = int(right.argmin())
         cell = column.cells[row]
@@ -106,9 +136,9 @@ def _read_settings(column: Column) -> dict[str, Any]:
     if len(written) > 1:
         raise column.error(row, "these settings differ from earlier ones; keep one kind")
     pairs = dict(entry.partition("=")[::2] for entry in written[0].lower().split())
-    if pairs.pop("version", None) != str(VERSION):
+    if pairs.pop("version", None) not in (str(VERSION), str(VERSION_WITH_ERRORS)):
         remedy = "if a newer release wrote them, upgrade relax-bluesky"
-        raise column.error(row, f"the settings do not say version={VERSION}; {remedy}")
+        raise column.error(row, f"the settings do not say version=1 or version=2; {remedy}")
     try:
         given = {name: _parse(name, text) for name, text in pairs.items()}
     except ValueError:
@@ -125,26 +155,48 @@ def _parse(name: str, text: str) -> Any:
     return text if FIT_SETTINGS[name].kind.choices else json.loads(text)
 
 
-def write_counts(path: Path, record: Record, settings: Mapping[str, Any] | None) -> None:
-    """Write a counts table. Any `settings` go in a further column, on each batch's first row.
+def errors_in(record: Record) -> list[Array] | None:
+    """Each batch's errors, or None if the record holds photon counts."""
+    errors = [each for batch in record.batches if (each := errors_of(batch.counts)) is not None]
+    return errors or None
 
-    No cell holds text from a user, so none can be taken for a formula.
-    """
+
+def write_counts(path: Path, record: Record, settings: Mapping[str, Any] | None) -> None:
+    """Write a counts table. Any `settings` and sample go on each batch's first row."""
+    errors = errors_in(record)
     heading = ["delay (s)" if name == "delay" else name for name in COLUMNS]
-    note = []
-    if settings is not None:
-        # Defaults are left out, so that a release that lacks a setting can still read the rest.
-        defaults = AgentOptions().as_dict()
-        entries: dict[str, Any] = {"version": VERSION}
-        for name in FIT_SETTINGS:
-            if (value := settings[name]) != defaults[name]:
-                entries[name] = ":".join(map(repr, value)) if isinstance(value, list) else value
-        note = [" ".join(f"{name}={value}".lower() for name, value in entries.items())]
+    heading += ["error"] if errors else []
+    notes = {}
+    if settings is not None or errors:
+        notes["settings"] = _written(settings or {}, VERSION_WITH_ERRORS if errors else VERSION)
+    if record.sample:
+        notes["sample"] = spreadsheet_cell(record.sample)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(heading + ["settings"] * len(note))
-        for number, (batch, counts, _) in zip(record.numbers, record.batches, strict=True):
+        writer.writerow([*heading, *notes])
+        for index, (batch, counts, _) in enumerate(record.batches):
             for place, (shot, count) in enumerate(zip(batch.shots, counts.tolist(), strict=True)):
                 readouts = shot.repeats * batch.repetitions
-                row = [number, shot.prepare, shot.read, shot.delay, readouts, f"{count:.17g}"]
-                writer.writerow(row + ([""] * len(note) if place else note))
+                row: list[Any] = [
+                    record.numbers[index],
+                    shot.prepare,
+                    shot.read,
+                    shot.delay,
+                    readouts,
+                ]
+                row += (
+                    [f"{count:.16e}", f"{errors[index][place]:.16e}"]
+                    if errors
+                    else [f"{count:.17g}"]
+                )
+                writer.writerow([*row, *([""] * len(notes) if place else notes.values())])
+
+
+def _written(settings: Mapping[str, Any], version: int) -> str:
+    # Defaults are left out, so that a release that lacks a setting can still read the rest.
+    defaults = AgentOptions().as_dict()
+    entries: dict[str, Any] = {"version": version}
+    for name in FIT_SETTINGS:
+        if (value := settings.get(name, defaults[name])) != defaults[name]:
+            entries[name] = ":".join(map(repr, value)) if isinstance(value, list) else value
+    return " ".join(f"{name}={value}".lower() for name, value in entries.items())

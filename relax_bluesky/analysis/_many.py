@@ -13,10 +13,11 @@ from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import CurveOptions, spelled_out
 from ..quantities import format_measured
-from ._analysis import SETTINGS, Analysis, analyze
+from ._analysis import SETTINGS, analyze
 from ._counts_table import is_counts_table
-from ._rates import spreadsheet_cell
-from ._saving import replacing
+from ._maps import MapAnalysis, with_region
+from ._result import Analysis
+from ._saving import replacing, spreadsheet_cell
 from ._sources import is_file
 from .files import read_file
 
@@ -51,37 +52,44 @@ class FileTable:
         headings = [
             f"{n} ({p.unit})" if p.unit else n for p in parameters for n in (p.name, p.sigma)
         ]
+        samples = {file: each.sample for file, each in self.results.items() if each.sample}
         with (
             replacing(Path(path)) as draft,
             draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as out,
         ):
             writer = csv.writer(out, lineterminator="\n")
-            writer.writerow(["file", *headings, "fitted", "warning_codes", "warnings", "error"])
+            headings += ["fitted", "warning_codes", "warnings", "error"]
+            writer.writerow(["file", *headings, *["sample"] * bool(samples)])
             for file in self.files:
                 measured, warnings = self._measured(file), self._warnings(file)
                 values = [x for p in parameters for x in measured.get(p.name, ("", ""))]
                 notes = [" ".join(each.code for each in warnings), "\n".join(warnings)]
                 row = [file, *values, self._fitted(file), *notes, self.errors.get(file, "")]
+                row += [samples.get(file, "")] * bool(samples)
                 writer.writerow(map(spreadsheet_cell, row))
 
     @property
     def _parameters(self) -> list[str]:
-        used = {name for each in self.results.values() for name in each.estimate.parameters}
+        used = {name for each in self.results.values() for name in _values(each)}
         return sorted(used | {"t1"}, key=lambda name: (name != "t1", list(PARAMETERS).index(name)))
 
     def _warnings(self, file: str) -> tuple[Any, ...]:
-        return self.results[file].estimate.warnings if file in self.results else ()
+        found = self.results.get(file)
+        of_region = found.region.warnings if isinstance(found, MapAnalysis) and found.region else ()
+        return (*found.estimate.warnings, *of_region) if found else ()
 
     def _measured(self, file: str) -> dict[str, tuple[float, float]]:
         if file in self.errors or any(each.voids_result for each in self._warnings(file)):
             return {}
-        return self.results[file].estimate.measured
+        return _values(self.results[file])
 
     def _fitted(self, file: str) -> str:
         if file in self.errors:
             return ""
-        curve = self.results[file].curve
-        return curve.label if curve else "counts"
+        found = self.results[file]
+        if isinstance(found, MapAnalysis) and found.region:
+            return f"the sum of {found.region.pixels} pixels"
+        return found.curve.label if found.curve else "counts"
 
     def __str__(self) -> str:
         table, notes = [["file", *self._parameters, "fitted", "warnings"]], []
@@ -98,6 +106,14 @@ class FileTable:
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
         lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
         return "\n".join([*lines, *map(_printable, notes)])
+
+
+def _values(analysis: Analysis) -> dict[str, tuple[float, float]]:
+    """Each parameter with its error. Those of a map are its region's."""
+    if not isinstance(analysis, MapAnalysis):
+        return analysis.estimate.measured
+    fitted = analysis.region.as_dict() if analysis.region else {}
+    return {n: (fitted[n], fitted[f"sigma_{n}"]) for n in ("t1", "stretch") if n in fitted}
 
 
 def _printable(text: str) -> str:
@@ -118,7 +134,10 @@ def analyze_files(sources: Source | Iterable[Source], **settings: Any) -> FileTa
     results, errors = {}, {}
     for file in files:
         try:
-            results[file] = _analysed(Path(file) if is_file(file) else file, settings)
+            found = _analysed(Path(file) if is_file(file) else file, settings)
+            if isinstance(found, MapAnalysis) and not found.region:
+                found = with_region(found, "all")
+            results[file] = found
         except (ValueError, ArithmeticError, OSError) as error:
             errors[file] = str(error) if file in str(error) else f"{file}: {error}"
     return FileTable(files, results, errors)

@@ -1,15 +1,13 @@
 """The table of a sweep or a track: from the store, and to a file."""
 
 import csv
-import math
 import os
 from pathlib import Path
-from typing import Any
 
 from ..errors import InputError
 from ..store import Store, open_store
 from ..tables import UNITS, RateTable, flattened, read_sweep, read_track, sweep_entry, track_entry
-from ._saving import replacing
+from ._saving import check_folder, replacing, spreadsheet_cell
 
 
 def read_rates(
@@ -33,8 +31,7 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
     """Refuse a `path` that `export_rates` could not write, before time is spent on its contents."""
     if Path(path).suffix.lower() not in (".csv", ".nc"):
         raise InputError(f"cannot export to {path}: end the name in .csv, or in .nc for netCDF")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {Path(path).parent}")
+    check_folder(Path(path))
 
 
 def export_rates(table: RateTable, path: str | os.PathLike[str]) -> None:
@@ -47,16 +44,11 @@ def export_rates(table: RateTable, path: str | os.PathLike[str]) -> None:
             draft.write_bytes(table.to_xarray().to_netcdf(engine="h5netcdf"))
             return
         rows, units = [flattened(row) for row in table.rows], UNITS | table.axes
+        if sample := getattr(table, "sample", None):
+            rows = [row | {"sample": sample} for row in rows]
         with draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(
                 spreadsheet_cell(f"{n} ({units[n]})" if units.get(n) else n) for n in rows[0]
             )
             writer.writerows([spreadsheet_cell(row[name]) for name in rows[0]] for row in rows)
-
-
-def spreadsheet_cell(value: Any) -> Any:
-    """Text stays text in a spreadsheet, and a missing number is an empty cell."""
-    if isinstance(value, str):
-        return "'" * value.lstrip().startswith(tuple("=+-@")) + value.replace("\n", "; ")
-    return "" if math.isnan(value) else value

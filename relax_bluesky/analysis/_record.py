@@ -1,7 +1,7 @@
 """What every source of counts is turned into before it is analysed."""
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
@@ -10,6 +10,7 @@ from ..caveats import Caveat
 from ..documents import Recorded
 from ..errors import InputError
 from ..options import FIT_SETTINGS, TIMING_SETTINGS, AgentOptions
+from ..physics import errors_of
 from ..quantities import parse_whole
 
 
@@ -19,6 +20,7 @@ class Record:
 
     Where no lab time was recorded, `timed` is False and the batches carry their playing time.
     `starts` are the start documents of the runs, and `warnings` tell of anything left out.
+    `sample` is the sample's name.
     """
 
     source: str
@@ -29,11 +31,18 @@ class Record:
     starts: tuple[dict[str, Any], ...] = ()
     stop_reason: str | None = None
     warnings: tuple[Caveat, ...] = ()
+    sample: str | None = None
 
     @property
     def durations(self) -> list[float]:
         ends = [recorded.lab_time for recorded in self.batches]
         return [end - begin for begin, end in zip([0.0, *ends], ends, strict=False)]
+
+
+def sample_of(starts: Iterable[Mapping[str, Any]]) -> str | None:
+    """The sample that the last of these start documents names, of those that name one."""
+    names = [start["sample"] for start in starts if start.get("sample") not in (None, "")]
+    return str(names[-1]) if names else None
 
 
 def one_after_another(batches: Iterable[Recorded], durations: Iterable[float]) -> list[Recorded]:
@@ -44,19 +53,25 @@ def one_after_another(batches: Iterable[Recorded], durations: Iterable[float]) -
 
 def select(record: Record, wanted: str | Iterable[int]) -> Record:
     """The part of a record with these batch numbers, given as a list or like ``"1-4,7,10-"``."""
-    spans = _spans(wanted)
-    first, last = min(record.numbers, default=0), max(record.numbers, default=0)
-    for low, high in spans:
-        if low < first or max(low, high or 0) > last:
-            missing = low if low < first or low > last else high
-            raise InputError(f"there is no batch {missing}: {record.source} has {first} to {last}")
-    chosen = {n for low, high in spans for n in range(low, (last if high is None else high) + 1)}
-    rows = [row for row, number in enumerate(record.numbers) if number in chosen]
-    if not rows:
-        raise InputError(f"no batches of {record.source} are among {wanted!r}")
+    rows = chosen_batches(record.numbers, wanted, record.source)
     durations = record.durations
     batches = one_after_another((record.batches[n] for n in rows), (durations[n] for n in rows))
     return replace(record, batches=batches, numbers=[record.numbers[n] for n in rows])
+
+
+def chosen_batches(numbers: Sequence[int], wanted: str | Iterable[int], source: str) -> list[int]:
+    """The places of the `wanted` ones among the batch `numbers` of a `source`."""
+    spans = _spans(wanted)
+    first, last = min(numbers, default=0), max(numbers, default=0)
+    for low, high in spans:
+        if low < first or max(low, high or 0) > last:
+            missing = low if low < first or low > last else high
+            raise InputError(f"there is no batch {missing}: {source} has {first} to {last}")
+    chosen = {n for low, high in spans for n in range(low, (last if high is None else high) + 1)}
+    rows = [row for row, number in enumerate(numbers) if number in chosen]
+    if not rows:
+        raise InputError(f"no batches of {source} are among {wanted!r}")
+    return rows
 
 
 def _spans(wanted: str | Iterable[int]) -> list[tuple[int, int | None]]:
@@ -112,6 +127,7 @@ def combine(records: Sequence[Record], changes: dict[str, Any]) -> Record:
         tuple({start["uid"]: start for record in records for start in record.starts}.values()),
         next((reason for reason in reasons if reason in ("unfinished", "running")), reasons[-1]),
         tuple(warnings),
+        " + ".join(dict.fromkeys(record.sample for record in records if record.sample)) or None,
     )
 
 
@@ -122,7 +138,7 @@ def _fingerprint(record: Record, row: int) -> bytes:
         for shot, count in zip(batch.shots, counts.tolist(), strict=True)
     )
     # A few small counts can be the same by chance, so they must also be of the same source.
-    distinctive = len(shots) > 2 and counts.min() >= 20
+    distinctive = len(shots) > 2 and (errors_of(counts) is not None or counts.min() >= 20)
     return repr(shots if distinctive else (record.source, row, shots)).encode()
 
 

@@ -19,8 +19,9 @@ from ..documents import (
     resumed_uid,
 )
 from ..errors import InputError
+from ..map_documents import is_map
 from ..store import StoredRun, earlier_run, look_up, measurement_of
-from ._record import Record, one_after_another
+from ._record import Record, one_after_another, sample_of
 
 
 @dataclass
@@ -33,6 +34,7 @@ class Run:
     streams: Streams = field(default_factory=Streams)
     last_batch: int = 0  # according to its result
     stored: StoredRun | None = None
+    documents: list[tuple[str, Document]] = field(default_factory=list)  # kept only for a map
 
     @property
     def uid(self) -> str:
@@ -59,12 +61,14 @@ class Collector:
         elif name == "start":
             read_start(document)
             run = self.runs.setdefault(document["uid"], Run(dict(document)))
-        elif name in ("descriptor", "stop"):
+        elif name in ("descriptor", "stream_resource", "stop"):
             run = self.runs.get(document.get("run_start", ""))
             if run and name == "descriptor":
                 self._run_of[document["uid"]] = run
         elif name in ("event", "event_page"):
             run = self._run_of.get(document["descriptor"])
+        if run and is_map(run.start):
+            run.documents.append((name, document))
         for stream, data in run.streams.rows(name, document) if run else ():
             assert run is not None
             if stream == COUNTS:
@@ -157,5 +161,13 @@ def record_of(chain: list[Run]) -> Record:
         warnings.append(Caveat("missing-batches", text, count=lost))
     source = f"run {last.uid[:8]}"
     return Record(
-        source, batches, numbers, settings, True, (last.start,), last.stop_reason, tuple(warnings)
+        source,
+        batches,
+        numbers,
+        settings,
+        True,
+        (last.start,),
+        last.stop_reason,
+        tuple(warnings),
+        sample_of(run.start for run in chain),
     )

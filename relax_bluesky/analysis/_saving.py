@@ -1,18 +1,26 @@
-"""Writing a file so that a failure leaves what was there before."""
+"""Writing a file so that a failure leaves what was there before, and text stays text."""
 
+import math
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from ..errors import InputError
+from ..text import printable
+
+
+def check_folder(path: Path) -> None:
+    """Refuse a `path` to write to whose folder is not there."""
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft to write to, which takes the place of `path` only once it is complete."""
-    if not path.parent.is_dir():
-        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+    check_folder(path)
     if path.exists() and not path.is_file():
         raise InputError(f"cannot write {path}: it is not a file")
     target = path.resolve()
@@ -25,3 +33,11 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             draft.unlink()
+
+
+def spreadsheet_cell(value: Any) -> Any:
+    """Text stays text in a spreadsheet, and a missing number is an empty cell."""
+    if isinstance(value, str):
+        text = printable(value).replace("\n", "; ").replace("\t", " ")
+        return "'" * text.lstrip().startswith(tuple("=+-@")) + text
+    return "" if math.isnan(value) else value

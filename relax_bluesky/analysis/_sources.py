@@ -9,30 +9,51 @@ from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from ..agent import Agent
 from ..documents import Recorded
 from ..errors import InputError
-from ..options import FileOptions
+from ..map_documents import is_map
+from ..maps import MapAgent
+from ..options import CurveOptions, FileOptions, StackOptions
 from ..store import StoredRun, as_stored, look_up, open_store, read_forwards
 from ._counts_table import is_counts_table, read_counts
+from ._map_runs import documented_map
 from ._record import Record, one_after_another
 from ._runs import Collector, Run, is_document, record_of
-from .files import Curve, curve_from, read_file
+from .files import (
+    Contents,
+    Curve,
+    Stack,
+    contents_of_array,
+    curve_from,
+    is_stack,
+    read_file,
+    stack_from,
+)
+
+#: What can be analysed. A `StoredRun` here is that of a map.
+Found = Record | Curve | Stack | StoredRun | MapAgent
 
 
 class Sources:
-    """`store` is where to look runs up: a folder, an address, or anything indexed by uid."""
+    """`store` is where to look runs up: a folder, an address, or anything indexed by uid.
 
-    def __init__(self, store: Any, options: FileOptions) -> None:
+    `settings` are those of `analyze`.
+    """
+
+    def __init__(self, store: Any, settings: Mapping[str, Any]) -> None:
         self._given = store is not None
         self._store = store if self._given else "runs"
-        self._options = options
+        self._settings = settings
+        self._options = FileOptions(**FileOptions.among(settings))
         self._collector = Collector()
         self._homes: dict[str, Any] = {}  # for each run, where to find the run that it resumes
         self._read_a_table = False
 
-    def read(self, source: Any) -> list[Record | Curve]:
-        """A record for each measurement in `source`, or a curve for each file that holds one."""
+    def read(self, source: Any) -> list[Found]:
+        """A record for each measurement of counts in `source`, and each curve, stack or map."""
         found = list({id(item): item for item in self._each(source)}.values())
         if not found:
             raise InputError("there is nothing to analyse: give a run or a file")
@@ -52,18 +73,22 @@ class Sources:
     def _catalog(self) -> Any:
         return catalog_of(self._store)
 
-    def _each(self, source: Any) -> Iterator[Run | Record | Curve]:
-        if isinstance(source, Curve):
+    def _each(self, source: Any) -> Iterator[Run | Found]:
+        if isinstance(source, Curve | MapAgent):
             yield source
+        elif isinstance(source, np.ndarray) and source.ndim > 1:
+            yield self._stack(contents_of_array(source))
         elif isinstance(source, Agent):
             yield _from_agent(source)
         elif is_file(source):
             yield from self._from_file(Path(source).expanduser())
         elif isinstance(source, str | Integral):
             yield from self._each(self._look_up(source))
+        elif isinstance(stored := as_stored(source), StoredRun) and stored.is_map:
+            yield stored
         elif isinstance(source, StoredRun):
             yield self._collector.read_stored(source.chain())
-        elif isinstance(stored := as_stored(source), StoredRun):  # a header, or a run in Tiled
+        elif isinstance(stored, StoredRun):  # a header, or a run in Tiled
             run = self._collector.read_stored([stored])
             self._homes[run.uid] = self._catalog if self._given and run.resumes else None
             yield run
@@ -85,25 +110,41 @@ class Sources:
         except LookupError:
             raise InputError(f"no run {key!r} in the catalog") from None
 
-    def _from_documents(self, documents: Iterable[Any], home: Any) -> Iterator[Run]:
+    def _from_documents(
+        self, documents: Iterable[Any], home: Any, journal: Path | None = None
+    ) -> Iterator[Run | StoredRun]:
         for run in self._collector.read(documents):
             self._homes[run.uid] = self._catalog if self._given and run.resumes else home
-            yield run
+            if is_map(run.start):
+                yield documented_map(run, self._collector.runs, self._homes[run.uid], journal)
+            else:
+                yield run
 
-    def _from_file(self, path: Path) -> Iterator[Run | Record | Curve]:
+    def _from_file(self, path: Path) -> Iterator[Run | Found]:
         if _is_journal(path):
             home = open_store(path.resolve().parent.parent)
-            yield from self._from_documents(read_forwards(path), home)
+            yield from self._from_documents(read_forwards(path), home, path)
             return
         if path.is_dir():
             raise InputError(f"{path} is a folder; analyze_files gives a table of its files")
         self._read_a_table = True
         options = self._options
         contents = read_file(path, options.decimal)
-        if options.columns or not is_counts_table(contents):
+        insisted = (
+            bool(StackOptions.among(self._settings)) or self._settings.get("region") is not None
+        )
+        if is_stack(contents, options, insisted):
+            yield self._stack(contents)
+        elif options.columns or not is_counts_table(contents):
             yield curve_from(contents, "time", options.unit, options.columns)
         else:
             yield read_counts(contents, options.unit)
+
+    def _stack(self, contents: Contents) -> Stack:
+        self._read_a_table = True
+        settings = StackOptions(**StackOptions.among(self._settings))
+        reference = CurveOptions(**CurveOptions.among(self._settings)).reference
+        return stack_from(contents, self._options, settings, reference)
 
 
 def _is_journal(path: Path) -> bool:

@@ -1,4 +1,4 @@
-"""``relax-bluesky analyze``: stored runs, a counts table or a T1 curve."""
+"""``relax-bluesky analyze``: stored runs, a counts table, a T1 curve or a stack of images."""
 
 import argparse
 from typing import TYPE_CHECKING, Any
@@ -7,11 +7,11 @@ from ..errors import InputError
 from ..options import FIT_SETTINGS
 from ..quantities import format_time
 from ._display import batches_text, ending_text, print_json
-from ._file_options import add_file_options, file_options
+from ._file_options import add_source_options, source_options
 from ._flags import add_flags, given_flags
 
 if TYPE_CHECKING:
-    from ..analysis import Analysis
+    from ..analysis import Analysis, MapAnalysis
 
 _REFERENCES: dict[str | None, str] = {
     "divide": "divided by, as for an all-optical curve",
@@ -30,8 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "With a table, the status is 1 if any file could not be analysed."
     parser.add_argument("--table", metavar="FILE", help="analyse each file by itself; save as CSV")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
+    parser.add_argument(
+        "--export", metavar="FILE", help="save a map as .nc or .tif, or counts as .csv or .nc"
+    )
     add_fit_options(parser)
-    add_file_options(parser)
+    add_source_options(parser)
 
 
 def add_fit_options(parser: argparse.ArgumentParser) -> None:
@@ -44,22 +47,32 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..analysis import analyze, are_separate
+    from ..analysis import MapAnalysis, analyze, are_separate, export
 
     if args.plot:
         from ..analysis import figures
 
         figures.check_figure_path(args.plot)
-    options = fit_options(args) | file_options(args)
+    options = fit_options(args) | source_options(args)
     if args.table or are_separate(args.sources, args.decimal):
         return _each_file(args, options)
-    analysis = analyze(args.sources, **options)
+    analysis = (
+        export(args.sources, args.export, **options)
+        if args.export
+        else analyze(args.sources, **options)
+    )
     if args.plot:
         figures.save_figure(figures.plot_analysis(analysis), args.plot)
     if args.json:
         print_json(analysis.as_dict())
     else:
-        print(analysis.estimate, *_provenance(analysis), sep="\n")
+        told = (
+            _map_provenance(analysis)
+            if isinstance(analysis, MapAnalysis)
+            else _provenance(analysis)
+        )
+        named = [f"sample      = {analysis.sample}"] if analysis.sample else []
+        print(analysis, *named, *told, sep="\n")
     return 0
 
 
@@ -68,6 +81,8 @@ def _each_file(args: argparse.Namespace, options: dict[str, Any]) -> int:
 
     if args.plot:
         raise InputError("--plot draws one result; give it one file")
+    if args.export:
+        raise InputError("--export writes one result; give it one file")
     if args.table:
         if not args.table.lower().endswith(".csv"):
             raise InputError(f"cannot save the table as {args.table}: end the name in .csv")
@@ -85,14 +100,34 @@ def _provenance(analysis: "Analysis") -> list[str]:
         what = f"{analysis.curve.label}, {len(analysis.curve.delays)} points"
         if left_out := len(analysis.curve.left_out_numbers):
             what += f" ({left_out} more left out)"
-        lines = [f"from        = {analysis.source}: {what}"]
-        if how := _REFERENCES.get(analysis.curve.reference):
-            lines.append(f"reference   = {how}; --reference changes that")
-        return lines
+        return [f"from        = {analysis.source}: {what}", *_reference(analysis.curve.reference)]
+    used = "{model}, {likelihood} likelihood, {prior} prior".format(**analysis.agent.settings)
+    return [f"model       = {used}", _batches(analysis)]
+
+
+def _map_provenance(analysis: "MapAnalysis") -> list[str]:
+    if not (stack := analysis.stack):
+        return [_batches(analysis)]
+    shortest, longest = format_time(stack.delays.min()), format_time(stack.delays.max())
+    lines = [
+        f"from        = {analysis.source}: {stack.origin}, {shortest} to {longest}",
+        f"axes        = {', '.join(f'{name} ({size})' for name, size in stack.axes)}; "
+        "--axes changes that",
+    ]
+    if level := analysis.settings["saturation"]:
+        lines.append(f"saturation  = from {level:g} on; --saturation changes that")
+    return [*lines, *_reference(stack.reference)]
+
+
+def _reference(used: str | None) -> list[str]:
+    how = _REFERENCES.get(used)
+    return [f"reference   = {how}; --reference changes that"] if how else []
+
+
+def _batches(analysis: "Analysis") -> str:
     amount = batches_text(analysis)
     if analysis.lab_time is not None:
         amount += f" in {format_time(analysis.lab_time)}"
     if analysis.stop_reason:
         amount += f"; the run {ending_text(analysis)}"
-    used = "{model}, {likelihood} likelihood, {prior} prior".format(**analysis.agent.settings)
-    return [f"model       = {used}", f"from        = {analysis.source}: {amount}"]
+    return f"from        = {analysis.source}: {amount}"

@@ -8,6 +8,7 @@ from typing import Any
 from ..options import STUDY_OPTIONS
 from ._analyze import add_fit_options, fit_options
 from ._display import print_json
+from ._file_options import add_worker_options
 from ._flags import add_flags, given_flags, whole_number
 
 _STUDIES = {
@@ -37,9 +38,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_common_options(parser: argparse.ArgumentParser, uses_store: bool) -> None:
-    add = parser.add_argument_group("where it runs, and what it writes").add_argument
-    add("--workers", type=whole_number, metavar="N", help="local processes (default: one a core)")
-    add("--cluster", metavar="ADDRESS", help="a Dask scheduler, such as tcp://127.0.0.1:8786")
+    group = parser.add_argument_group("where it runs, and what it writes")
+    add_worker_options(group, "one a core")
+    add = group.add_argument
     add(
         "--out",
         default="studies",

@@ -2,6 +2,16 @@
 
 from ._agent import MapAgent
 from ._estimate import FLAGS, MapEstimate, Region, summary_text
+from ._region import mask_of
 from ._stack import Stack, StackFit
 
-__all__ = ["FLAGS", "MapAgent", "MapEstimate", "Region", "Stack", "StackFit", "summary_text"]
+__all__ = [
+    "FLAGS",
+    "MapAgent",
+    "MapEstimate",
+    "Region",
+    "Stack",
+    "StackFit",
+    "mask_of",
+    "summary_text",
+]

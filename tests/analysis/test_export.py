@@ -24,7 +24,8 @@ def test_a_run_reads_back_from_its_table(lab, tmp_path, capsys):
     path = tmp_path / "run.CSV"
     assert main(["export", "2", str(path), "--store", str(lab.folder), "--json"]) == 0
     assert json.loads(capsys.readouterr().out) == lab.resumed.as_dict() | {"file": str(path)}
-    assert path.read_text(encoding="utf-8").splitlines()[0] == HEADER
+    assert path.read_text(encoding="utf-8").splitlines()[0] == HEADER + ",sample"
+    assert analyze(path).sample == lab.store[1].start["sample"]
     assert main(["analyze", str(path), "--json"]) == 0
     unknown = {"uid": None, "lab_time": None, "stop_reason": None}
     assert json.loads(capsys.readouterr().out) == lab.resumed.as_dict() | unknown
@@ -103,7 +104,7 @@ def test_a_table_from_a_spreadsheet_gives_the_same_result(tmp_path):
         (",500,9", ",0,9", "line 4: readouts"),
         ("1e-4,500,9", "-1e-4,500,9", "line 4: delay"),
         (",500,8\n", ",50", "line 5: counts"),
-        ("counts\n1,0,0,0,1000,20", "counts,settings\n1,0,0,0,1000,20,version=2", "upgrade"),
+        ("counts\n1,0,0,0,1000,20", "counts,settings\n1,0,0,0,1000,20,version=3", "upgrade"),
         ("counts\n1,0,0,0,1000,20", "counts,settings\n1,0,0,0,1000,20,version=1 a=b", "settings"),
     ],
 )

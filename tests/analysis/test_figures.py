@@ -74,7 +74,7 @@ def test_every_model_draws_with_units_and_warnings(options):
     assert all(text.endswith(")") for text in labels - {"", r"$\beta$", "normalised difference"})
     assert figure.get_supxlabel().count("Warning") == len(analysis.estimate.warnings)
     residuals = [y for line in figure.axes[1].lines for y in line.get_ydata()]
-    assert np.abs(residuals).max() < 4
+    assert np.abs(residuals).max() < 4 if analysis.agent.decays() else not residuals
 
 
 def test_a_curve_is_saved_in_each_format(tmp_path):
@@ -86,7 +86,7 @@ def test_a_curve_is_saved_in_each_format(tmp_path):
     figure = plot_analysis(analyze(path))
     x, y = figure.axes[0].lines[-1].get_data()
     assert y == pytest.approx(1 + np.exp(-x), abs=0.02)
-    assert figure.get_supxlabel() == path.name
+    assert figure.get_supxlabel().startswith(f"{path.name}. ")
     for ending in ("pdf", "svg"):
         save_figure(figure, tmp_path / f"f.{ending}")
     starts = [(tmp_path / f"f.{ending}").read_bytes()[:4] for ending in ("png", "pdf", "svg")]

@@ -122,9 +122,9 @@ def test_figures_explain_the_points_that_were_left_out():
         return [text.get_text() for text in figure.axes[0].get_legend().get_texts()]
 
     curve = plot_analysis(analyze(FILES / "t1_charge_recovery.csv", drop=[9]))
-    assert legend(curve) == ["left out: far off the curve", "left out: as asked"]
+    assert legend(curve) == ["fit", "left out: far off the curve", "left out: as asked", "data"]
     scan = plot_calibration(fit_calibration(FILES / "rabi_zero_first_row.csv", "rabi"))
-    assert legend(scan) == ["left out: far off the curve (below the frame)"]
+    assert legend(scan)[2:] == ["left out: far off the curve (below the frame)", "data"]
 
 
 def test_many_files_give_one_table_and_a_bad_one_does_not_stop_it(printed, tmp_path):

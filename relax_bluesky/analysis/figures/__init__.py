@@ -15,7 +15,7 @@ from ._style import (
     save_figure,
     styled_figure,
 )
-from ._summary import plot_analysis
+from ._summary import plot_analysis, plot_map
 from ._timing import plot_timing
 
 __all__ = [
@@ -31,6 +31,7 @@ __all__ = [
     "log_axis",
     "plot_analysis",
     "plot_calibration",
+    "plot_map",
     "plot_rates",
     "plot_sequence",
     "plot_timing",

@@ -1,6 +1,7 @@
 """Calibration scans with their fitted curves."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,16 +9,23 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ...inference.calibration import Fit, FocusFit, OdmrFit, RabiFit
+from ...physics import Array
+from ...quantities import format_measured
 from ._left_out import draw_left_out
-from ._style import PALETTE, axis_unit, literal, styled_figure
+from ._style import PALETTE, axis_unit, literal, styled_figure, under_sample
 
 
 def plot_calibration(
-    fits: Fit | Mapping[str, Fit], units: Mapping[str, str] | None = None
+    fits: Fit | Mapping[str, Fit], units: Mapping[str, str] | None = None, sample: str | None = None
 ) -> Figure:
-    """A panel for each of `fits`: one, or several by name. `units` are those of any positioners."""
+    """A panel for each of `fits`: one, or several by name. `units` are those of any positioners.
+
+    The name of any `sample` stands above them.
+    """
     named = {"": fits} if isinstance(fits, Fit) else fits
-    with styled_figure(3.4 * len(named), 2.6) as figure:
+    with styled_figure(3.4 * len(named), 2.9) as figure:
+        if sample:
+            figure.suptitle(under_sample(sample))
         panels = figure.subplots(1, len(named), squeeze=False)[0]
         for axes, (name, fit) in zip(panels, named.items(), strict=True):
             _panel(axes, name, fit, (units or {}).get(name, ""))
@@ -26,26 +34,59 @@ def plot_calibration(
 
 def _panel(axes: Axes, name: str, fit: Fit, unit: str) -> None:
     scan, size, label = fit.scan, 1.0, name or "position"
-    marks: tuple[float | None, ...] = ()
+    marks: list[tuple[float | None, float | None]] = []
     if isinstance(fit, OdmrFit):
-        (unit, size), label, marks = axis_unit("frequency", scan.x), "frequency", fit.resonances
+        (unit, size), label, what = axis_unit("frequency", scan.x), "frequency", "resonance"
+        marks += zip(fit.resonances, fit.sigma_resonances, strict=True)
     elif isinstance(fit, RabiFit):
-        (unit, size), label, marks = axis_unit("time", scan.x), "pulse length", (fit.pi_time,)
+        (unit, size), label, what = axis_unit("time", scan.x), "pulse length", r"$\pi$ time"
+        marks.append((fit.pi_time, fit.sigma_pi_time))
     elif isinstance(fit, FocusFit):
-        (unit, size), marks = ("\u00b5m", 1e-6) if unit == "m" else (unit, 1.0), (fit.position,)
-    errors = scan.errors if scan.known else None
-    axes.errorbar(scan.x / size, scan.y, errors, fmt="o", markersize=2.5, elinewidth=0.6)
+        (unit, size), what = ("\u00b5m", 1e-6) if unit == "m" else (unit, 1.0), "peak"
+        marks.append((fit.position, fit.sigma_position))
+    curve = None
     if fit.curve is not None:
         x = np.linspace(scan.x[0], scan.x[-1], max(500, 4 * len(scan.x)))
-        axes.plot(x / size, fit.curve(x), "-" if fit.good else ":", color=PALETTE[1], zorder=3)
+        curve = x / size, fit.curve(x)
+    found = [(mark / size, (sigma or 0) / size) for mark, sigma in marks if mark is not None]
+    draw_scan(axes, (scan.x / size, scan.y, scan.errors if scan.known else None), curve, fit.good)
+    mark_values(axes, [mark for mark, _ in found], what)
     draw_left_out(axes, fit.left_out, size)
-    found = [mark / size for mark in marks if mark is not None]
-    for mark in found:
-        axes.axvline(mark, color="0.5", linewidth=0.6, linestyle="--", zorder=1)
-    digits = 6 if isinstance(fit, OdmrFit) else 3
-    values = ", ".join(f"{mark:.{digits}g}" for mark in found) + f" {unit}"
-    verdict = fit.problem or (values if len(found) <= 3 else f"{len(found)} resonances")
+    key_below(axes)
+    values = [format_measured(*each, "number").replace("+/-", "\u00b1") for each in found]
+    measured = ", ".join(f"{value} {unit}".rstrip() for value in values)
+    verdict = fit.problem or (measured if len(found) <= 3 else f"{len(found)} resonances")
     axes.set_title(f"{name}: {verdict}" if name else verdict, wrap=True)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.set_xlabel(literal(f"{label} ({unit})" if unit else label))
-    axes.set_ylabel("photons" if isinstance(fit, FocusFit) else "signal (arb. units)")
+    are_photons = isinstance(fit, FocusFit) and np.array_equal(scan.y, np.rint(scan.y))
+    axes.set_ylabel("photons" if are_photons else "signal (arb. units)")
+
+
+def draw_scan(
+    axes: Axes,
+    points: tuple[Array, Array, Array | None],
+    curve: tuple[Array, Array] | None,
+    is_good: bool,
+) -> None:
+    """The `points` of a scan with any errors, and any fitted `curve`."""
+    label = "data" if points[2] is None else r"data $\pm 1\sigma$"
+    axes.errorbar(*points, fmt="o", markersize=2.5, elinewidth=0.6, label=label)
+    if curve is not None:
+        line, label = ("-", "fit") if is_good else (":", "rejected fit")
+        axes.plot(*curve, line, color=PALETTE[1], zorder=3, label=label)
+
+
+def mark_values(axes: Axes, values: list[float], what: str) -> None:
+    """A dashed line at each of the `values` that a fit found."""
+    for index, value in enumerate(values):
+        label = None if index else what
+        axes.axvline(value, color="0.5", linewidth=0.6, linestyle="--", zorder=1, label=label)
+
+
+def key_below(axes: Axes) -> None:
+    """A legend under the axis's label, where it hides no point."""
+    labels = axes.get_legend_handles_labels()[1]
+    columns = 3 if max(map(len, labels)) < 20 else 1 if max(map(len, labels)) > 30 else 2
+    place: dict[str, Any] = {"bbox_to_anchor": (0.5, 0), "borderaxespad": 4.2}
+    axes.legend(loc="upper center", ncols=columns, labelspacing=0.25, columnspacing=1, **place)

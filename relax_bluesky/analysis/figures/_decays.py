@@ -1,6 +1,6 @@
 """The panels of data with fitted curves, and their residuals."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from ...inference import Decay
+from ...maps import Region
 from ...physics import Array
 from ..t1 import CurveFit
 from ._left_out import draw_left_out
@@ -31,7 +32,7 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
     # A point that says much less than the best ones should not draw the eye.
     least_error = min(decay.errors[decay.delays > 0].min(initial=9) for decay in decays)
     large_error = max(0.1, 2.5 * least_error)
-    residuals, shown = [], []
+    residuals, shown, has_pale = [], [], False
     ranked = np.argsort([-(decay.errors**-2).sum() for decay in decays])
     curves = [decays[index] for index in sorted(ranked[:_MOST_CURVES])]
     others = [decays[index] for index in ranked[_MOST_CURVES:]]
@@ -48,7 +49,8 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
         for part, alpha in ((errors < large_error, 1.0), (errors >= large_error, 0.3)):
             points = (at[part] / size, values[part], errors[part])
             top.errorbar(*points, linestyle="", elinewidth=0.7, alpha=alpha, **style)
-        top.plot([], [], label=label, **style)
+        top.plot([], [], linestyle="", label=label, **style)
+        has_pale |= bool((errors >= large_error).any())
         bottom.plot(at / size, misses / errors, linestyle="", **style)
         residuals.append(misses / errors)
         shown += [decay.model(smooth), values[errors < large_error]]
@@ -57,6 +59,9 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
     top.set_xlim(smooth[0] / size / 1.1, smooth[-1] / size)
     if others:
         top.plot([], [], ".", color="0.6", label=f"{len(others)} more (residuals)")
+    top.plot([], [], color="0.3", linewidth=0.9, label="fit")
+    if has_pale:
+        top.plot([], [], "o", color="0.3", alpha=0.3, label="large error")
     top.legend(loc="best", labelspacing=0.25)
     log_axis(top, "x")
     _finish(top, bottom, unit, np.concatenate(residuals))
@@ -74,8 +79,35 @@ def _averaged(decay: Decay) -> tuple[np.ndarray, ...]:
 
 def draw_curve(top: Axes, bottom: Axes, fit: CurveFit) -> None:
     """A T1 curve from a file."""
-    unit, size = axis_unit("time", fit.delays)
-    distinct = np.unique(np.hstack([fit.delays, *(each[0] for each in fit.left_out.values())]))
+    others = [each[0] for each in fit.left_out.values()]
+    size = _draw_decay(top, bottom, fit, fit.model, np.hstack([fit.delays, *others]))
+    draw_left_out(top, fit.left_out, size)
+    if fit.left_out:  # their labels are long, so they get room of their own
+        low, high = top.get_ylim()
+        top.set_ylim(low, high + 0.1 * (high - low) * len(top.get_legend_handles_labels()[1]))
+    top.legend(loc="upper right" if fit.left_out else "best", fontsize=6.5, labelspacing=0.25)
+    label = fit.label.replace(" - ", " \u2212 ")[:60]
+    has_unit = label[-1] in ")]" or fit.reference == "divide"
+    top.set_ylabel(label if has_unit else f"{label} (arb. units)", parse_math=False)
+
+
+def draw_region(top: Axes, bottom: Axes, region: Region) -> None:
+    """The summed data of some of a map's pixels."""
+    top.set_ylabel("normalised decay")
+    if not len(region.delays):
+        note(top, "no decay to show")
+        _finish(top, bottom, "ms", np.zeros(0))
+        return
+    _draw_decay(top, bottom, region, region.curve, region.delays)
+    top.legend(loc="best", labelspacing=0.25)
+
+
+def _draw_decay(
+    top: Axes, bottom: Axes, data: CurveFit | Region, model: Callable[[Array], Array], span: Array
+) -> float:
+    """The `data` and their `model`, on an axis that has the `span`. Returns its unit's size."""
+    unit, size = axis_unit("time", data.delays)
+    distinct = np.unique(span)
     smooth = np.linspace(distinct[0], distinct[-1], 300)
     if np.median(distinct) < distinct[-1] / 8:  # the delays were spaced logarithmically
         least = distinct[distinct > 0][0]
@@ -86,26 +118,24 @@ def draw_curve(top: Axes, bottom: Axes, fit: CurveFit) -> None:
         else:
             top.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least / size)), linscale=0.4)
     dots: dict[str, Any] = {"marker": "o", "linestyle": "", "color": PALETTE[0]}
-    if many := len(fit.delays) > 300:
+    if many := len(data.delays) > 300:
         dots |= {"markersize": 1.2, "alpha": 0.5, "rasterized": True}
-    errors = None if many else fit.errors
-    top.errorbar(fit.delays / size, fit.values, errors, elinewidth=0.7, **dots)
-    smooth = smooth[(smooth >= fit.delays[0]) & (smooth <= fit.delays[-1])]
-    smooth = np.union1d(smooth, fit.delays[[0, -1]])
-    top.plot(smooth / size, fit.model(smooth), color=PALETTE[1], zorder=3)
-    draw_left_out(top, fit.left_out, size)
-    label = fit.label.replace(" - ", " \u2212 ")[:60]
-    has_unit = label[-1] in ")]" or fit.reference == "divide"
-    top.set_ylabel(label if has_unit else f"{label} (arb. units)", parse_math=False)
-    residuals = (fit.values - fit.model(fit.delays)) / (fit.errors + 1e-300)
-    bottom.plot(fit.delays / size, residuals, **dots)
+    errors = None if many else data.errors
+    top.errorbar(data.delays / size, data.values, errors, elinewidth=0.7, label="data", **dots)
+    smooth = smooth[(smooth >= data.delays[0]) & (smooth <= data.delays[-1])]
+    smooth = np.union1d(smooth, data.delays[[0, -1]])
+    top.plot(smooth / size, model(smooth), color=PALETTE[1], zorder=3, label="fit")
+    residuals = (data.values - model(data.delays)) / (data.errors + 1e-300)
+    bottom.plot(data.delays / size, residuals, **dots)
     _finish(top, bottom, unit, residuals)
+    return size
 
 
 def _finish(top: Axes, bottom: Axes, unit: str, residuals: Array) -> None:
     reach = max(3.5, 1.15 * np.abs(residuals).max(initial=0.0))
-    bottom.axhspan(-1, 1, color="0.92", linewidth=0, zorder=0)
+    bottom.axhspan(-1, 1, color="0.9", linewidth=0, zorder=0, label=r"$\pm 1\sigma$")
+    above: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 0.92), "borderpad": 0}
+    bottom.legend(handlelength=1, borderaxespad=0, **above).set_in_layout(False)
     bottom.yaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 5, 10], symmetric=True))
-    bottom.axhline(0, color="0.5", linewidth=0.5, zorder=1)
     bottom.set(ylim=(-reach, reach), xlabel=f"delay ({unit})", ylabel=r"residual ($\sigma$)")
     top.tick_params(labelbottom=False, which="both")

@@ -16,7 +16,7 @@ _OPEN: dict = {"color": "0.3", "fillstyle": "none", "markersize": 5, "markeredge
 
 
 def draw_left_out(axes: Axes, left_out: Mapping[str, Array], size: float) -> None:
-    """Mark them, with a legend that says why. One that would squash the rest is put at the edge.
+    """Mark them, with labels that say why. One that would squash the rest is put at the edge.
 
     `left_out` has their x and y by the reason, and `size` is the unit of x.
     """
@@ -36,6 +36,3 @@ def draw_left_out(axes: Axes, left_out: Mapping[str, Array], size: float) -> Non
             if part.any():
                 style = _OPEN | place | {"label": f"left out: {words}"}
                 axes.plot(x[part] / size, height[part], symbol, **style)
-    bottom, top = axes.get_ylim()
-    axes.set_ylim(bottom, top + 0.12 * (top - bottom) * len(axes.get_legend_handles_labels()[1]))
-    axes.legend(loc="upper right", fontsize=6.5, labelspacing=0.25)

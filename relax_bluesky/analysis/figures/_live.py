@@ -19,7 +19,7 @@ from ...documents import KEY, Document
 from ...logs import logger
 from .._callback import LiveEstimate
 from ._style import check_figure_path, make_drawable, save_figure, style, styled_figure
-from ._summary import RUN_SIZE, draw_analysis
+from ._summary import RUN_SIZE, draw_analysis, size_for
 
 _SHORTEST_PAUSE = 1.0  # s between drawings
 _PAUSE_PER_DRAWING = 4.0  # so drawing takes at most a fifth of the time
@@ -29,7 +29,7 @@ _windows: dict[Figure, Callable[[], None]] = {}
 
 
 class LiveFigure:
-    """A callback that draws the latest relaxometry run as `plot_analysis` does, while it runs.
+    """A callback that draws the latest run or map as `plot_analysis` does, while it runs.
 
     It needs only the documents: ``RE.subscribe(LiveFigure())``, or subscribe it to a
     RemoteDispatcher, or replay a stored run through it. Make it on the main thread. It draws in
@@ -144,6 +144,8 @@ class LiveFigure:
             self._show_window()
         with style():
             self.figure.clear()
+            if not self._windowed:  # a window keeps the size that its user gave it
+                self.figure.set_size_inches(size_for(analysis))
             draw_analysis(self.figure, analysis)
             make_drawable(self.figure)
             if self._windowed and _is_open(self.figure):

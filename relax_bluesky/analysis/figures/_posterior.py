@@ -3,9 +3,11 @@
 from itertools import combinations
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.gridspec import SubplotSpec
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 from scipy.interpolate import RectBivariateSpline
@@ -34,7 +36,8 @@ def draw_posterior(figure: Figure, place: SubplotSpec, posterior: Posterior) -> 
             axes.set_xlabel("")
             axes.tick_params(labelbottom=False, which="both")
         panels.append(axes)
-    key = [Patch(color=color, label=label) for label, color in reversed(_SHADES.items())]
+    key: list[Artist] = [Patch(color=c, label=label) for label, c in reversed(_SHADES.items())]
+    key.append(Line2D([], [], color="k", marker="+", markersize=5, linestyle="", label="mean"))
     if count == 2:
         panels[0].legend(
             handles=key, loc="upper right", handlelength=1, frameon=True, edgecolor="none"

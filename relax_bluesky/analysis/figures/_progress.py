@@ -58,11 +58,11 @@ def _estimates(means: Axes, widths: Axes, times: np.ndarray, estimates: list[Est
             low, high = np.array([estimate.interval_68[name] for estimate in estimates]).T / size
             means.plot(times, mean / size, **style)
             means.fill_between(times, low, high, color=style["color"], alpha=0.2, linewidth=0)
-            means.vlines(times[-1], low[-1], high[-1], color=style["color"])
+            means.vlines(times[-1], low[-1], high[-1], color=style["color"], alpha=0.2, lw=3)
     # The first estimates are the prior, whose decades would flatten all that follows.
     ends = np.array([estimates[-1].interval_95[name] for name in drawn]) / size
-    means.set_ylim(ends.min() / 3, ends.max() * 3)
-    log_axis(means, "y")
+    means.fill_between([], [], color="0.3", alpha=0.2, linewidth=0, label="68 %")
+    _key_above(means, ends.min() / 2, ends.max() * 2, columns=4)
     means.set_ylabel(axis_label(drawn, unit))
     widths.set_ylabel("relative width (%)")
 
@@ -100,6 +100,12 @@ def _key_above(axes: Axes, low: float, high: float, columns: int) -> None:
     low, high = low / 1.4, high * 1.4
     axes.set_ylim(low, high * (high / low) ** (0.6 / columns))
     log_axis(axes, "y")
+    behind: dict[str, Any] = {"frameon": columns > 3, "edgecolor": "none", "borderpad": 0.2}
     axes.legend(
-        loc="upper center", ncols=columns, columnspacing=0.6, handlelength=1.2, borderaxespad=0
+        loc="upper center",
+        ncols=columns,
+        columnspacing=0.6,
+        handlelength=1.2,
+        borderaxespad=0,
+        **behind,
     )

@@ -7,13 +7,24 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
 from ...inference import PARAMETERS
 from ...quantities import format_time, unit_factor
 from ...tables import SWEEP, RateTable
-from ._style import axis_label, axis_unit, by_kind, literal, log_axis, note, series, styled_figure
+from ._style import (
+    axis_label,
+    axis_unit,
+    by_kind,
+    caption,
+    literal,
+    log_axis,
+    note,
+    series,
+    styled_figure,
+    under_sample,
+)
 
 Rows = Sequence[Mapping[str, Any]]
 _DISPLAY = {
@@ -38,7 +49,7 @@ def plot_rates(table: RateTable) -> Figure:
             panels[0].set_xlim(0, table.lab_time / size or 1)
             for change in table.changes:
                 ends = change["begin"] / size, change["end"] / size
-                named = "change" if change is table.changes[0] else None
+                named = "rates changed" if change is table.changes[0] else None
                 panels[0].axvspan(*ends, color="0.88", linewidth=0, label=named)
         elif len(varied) > 1 and len(set(column(table.rows, varied[0]))) < len(places):
             x, label = column(table.rows, "point"), "point"
@@ -46,13 +57,16 @@ def plot_rates(table: RateTable) -> Figure:
             x, label = _positions(table, (varied or [*table.axes])[0])
         for axes, names in zip(panels, kinds.values(), strict=True):
             draw_estimates(axes, table.rows, x, names)
+        caption(figure, "Errors are 1 \u03c3.")
         panels[-1].set_xlabel(label)
         panels[0].set_title(_title(table))
     return figure
 
 
 def _title(table: RateTable) -> str:
-    return f"{table.plan} {literal(str(table.uid)[:8])}: {format_time(table.lab_time)} of lab time"
+    run = f"{table.plan} {literal(str(table.uid)[:8])}"
+    sample = getattr(table, "sample", None)
+    return under_sample(sample, f"{run}: {format_time(table.lab_time)} of lab time")
 
 
 def column(rows: Rows, name: str) -> NDArray[np.float64]:
@@ -85,11 +99,13 @@ def draw_estimates(axes: Axes, rows: Rows, x: NDArray, names: list[str], **line:
         axes.errorbar(x, y, errors, linewidth=0.5, elinewidth=0.9, **style, **line)
         open_marks = style | {"label": None, "markerfacecolor": "white", "zorder": 3}
         axes.plot(x[doubtful], y[doubtful], linestyle="", markersize=4, **open_marks)
+    if (doubtful & np.isfinite(values).any(axis=0)).any():
+        axes.plot([], [], "o", color="0.3", markerfacecolor="white", ms=4, label="warning")
     missing = ~np.isfinite(values).any(axis=0)
     if missing.any():
         where = axes.get_xaxis_transform()
         axes.plot(
-            x[missing], 0 * x[missing] + 0.03, "x", color="0.4", transform=where, label="none"
+            x[missing], 0 * x[missing] + 0.03, "x", color="0.4", transform=where, label="no result"
         )
     if np.nanmax(values) > 5 * np.nanmin(values):
         log_axis(axes, "y")
@@ -105,27 +121,36 @@ def _map(table: RateTable, across: str, up: str) -> Figure:
     xs, x_index = np.unique(x, return_inverse=True)
     ys, y_index = np.unique(y, return_inverse=True)
     doubtful = np.array([bool(each["warnings"]) for each in table.rows])
-    with styled_figure(3.4 * len(table.parameters), 2.9) as figure:
-        panels = figure.subplots(1, len(table.parameters), squeeze=False)[0]
-        for axes, name in zip(panels, table.parameters, strict=True):
+    with styled_figure(3.4 * len(table.parameters), 5.4) as figure:
+        panels = figure.subplots(2, len(table.parameters), squeeze=False)
+        for (upper, lower), name in zip(panels.T, table.parameters, strict=True):
             unit, size = axis_unit(PARAMETERS[name].kind, column(table.rows, name))
-            image = np.full((len(ys), len(xs)), np.nan)
-            image[y_index, x_index] = column(table.rows, name) / size
-            found = image[np.isfinite(image)]
-            wide = found.size > 0 and found.max() > 10 * found.min()
-            mesh = axes.pcolormesh(xs, ys, image, norm=LogNorm() if wide else None)
-            if found.size and not wide:  # or the colours would make a pattern of mere noise
-                middle = np.median(found)
-                reach = 5 * np.nanmedian(column(table.rows, PARAMETERS[name].sigma)) / size
-                mesh.set_clim(
-                    max(min(found.min(), middle - reach), 0), max(found.max(), middle + reach)
-                )
-            bar = figure.colorbar(mesh, ax=axes, label=axis_label([name], unit))
-            if wide:
-                bar.ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
-                bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-                bar.ax.yaxis.set_minor_formatter(NullFormatter())
-            axes.plot(x[doubtful], y[doubtful], "X", color="white", mec="black", mew=0.4, ms=5)
+            values, errors = np.full((2, len(ys), len(xs)), np.nan)
+            values[y_index, x_index] = column(table.rows, name) / size
+            errors[y_index, x_index] = column(table.rows, PARAMETERS[name].sigma) / size
+            label = axis_label([name], unit)
+            _mesh(upper, xs, ys, values, label, 5 * errors)
+            _mesh(lower, xs, ys, errors, f"standard deviation of {label}", errors / 5)
+        for axes in panels.flat:
+            crosses = axes.plot(x[doubtful], y[doubtful], "X", color="w", mec="k", mew=0.4, ms=5)
             axes.set(xlabel=x_label, ylabel=y_label)
+        key: dict[str, Any] = {"has a warning": crosses[0]} if doubtful.any() else {}
+        if np.isnan(values).any():
+            key["no result"] = Patch(facecolor="white", edgecolor="0.3", linewidth=0.4)
+        if key:
+            figure.legend(key.values(), key, loc="outside lower center", ncols=2)
         figure.suptitle(_title(table))
     return figure
+
+
+def _mesh(axes: Axes, x: NDArray, y: NDArray, image: NDArray, label: str, reach: NDArray) -> None:
+    """The scale has the median `reach` at least, or it would make a pattern of mere noise."""
+    found = image[np.isfinite(image)]
+    wide = found.size > 0 and found.max() > 10 * found.min() > 0
+    mesh = axes.pcolormesh(x, y, image, norm=LogNorm() if wide else None)
+    if found.size and not wide:
+        middle, least = np.median(found), np.nanmedian(reach)
+        mesh.set_clim(max(min(found.min(), middle - least), 0), max(found.max(), middle + least))
+    bar = axes.figure.colorbar(mesh, ax=axes, label=label)
+    if wide:
+        log_axis(bar.ax, "y")

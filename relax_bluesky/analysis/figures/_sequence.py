@@ -53,7 +53,8 @@ def plot_sequence(batch: Batch, rig: "Rig | None" = None) -> Figure:
         gate = np.diff(sequence.pulses["gate"][0])[0] / 1e9
         pulses = " and ".join(dict.fromkeys(map(_time, sequence.pi_times.values())))
         figure.supxlabel(
-            f"time, not to scale: {_time(sequence.shot_overhead)} a shot besides its delay, "
+            "time, not to scale; a dotted line ends a shot. "
+            f"{_time(sequence.shot_overhead)} a shot besides its delay, "
             f"gate {_time(gate)}" + (rf", $\pi$ pulses {pulses}" if pulses else ""),
             fontsize=8,
         )

@@ -58,6 +58,7 @@ _STYLE: dict[Any, Any] = {
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
     "svg.fonttype": "none",
 }
+_LONGEST_NAME = 50  # characters that fit across the narrowest figure
 _FORMATS = (".png", ".pdf", ".svg")
 _FORMULAS = MathTextParser("path")
 
@@ -77,6 +78,21 @@ def styled_figure(width: float = 7.0, height: float = 4.5) -> Iterator[Figure]:
 def literal(name: str) -> str:
     """A `name` of the user's for a label, in which dollar signs would start a formula."""
     return re.sub(r"(?<!\\)\$", r"\\$", name)
+
+
+def typeset(text: str) -> str:
+    """Our own printed values, with the symbols that a figure can have."""
+    symbols = {"+/-": "\u00b1", "/ms": "ms$^{-1}$", "/s": "s$^{-1}$", " us": " \u00b5s"}
+    for plain, nice in symbols.items():
+        text = text.replace(plain, nice)
+    return text
+
+
+def under_sample(sample: object, title: str = "") -> str:
+    """A `title`, below a line with the name of any `sample`, drawn just as it is written."""
+    name = " ".join(printable(str(sample or "")).split())
+    name = name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "\u2026"
+    return "\n".join(line for line in (name.replace("$", r"\$"), title) if line)
 
 
 def make_drawable(figure: Figure) -> None:
@@ -180,6 +196,11 @@ def note(axes: Axes, text: str) -> None:
     """Say why a panel is empty."""
     axes.text(0.5, 0.5, text, ha="center", va="center", color="0.4", transform=axes.transAxes)
     axes.tick_params(left=False, labelleft=False, bottom=False, labelbottom=False)
+
+
+def caption(figure: Figure, text: str) -> None:
+    """Small print under the panels. It has no formulas."""
+    figure.supxlabel(text, x=0.01, ha="left", fontsize=6.5, color="0.25", parse_math=False)
 
 
 def check_figure_path(path: str | os.PathLike[str]) -> None:

@@ -2,49 +2,76 @@
 
 import textwrap
 from pathlib import PurePath
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...errors import InputError
-from ...inference import PARAMETERS, Estimate, budget_cells
+from ...inference import PARAMETERS, budget_cells
 from ...quantities import format_measured, format_time
-from .._analysis import Analysis
+from .._maps import MapAnalysis, with_region
+from .._result import Analysis
 from ._decays import draw_curve, draw_decays
+from ._map import draw_map, map_headline
 from ._posterior import draw_posterior
 from ._progress import draw_progress
-from ._style import note, series, styled_figure
+from ._style import caption, note, series, styled_figure, typeset, under_sample
 
-RUN_SIZE = (7.0, 5.4)
+RUN_SIZE, MAP_SIZE = (7.0, 5.4), (7.0, 6.4)
+_REFERENCES = {"divide": "divided by the reference", "subtract": "less the reference"}
 
 
 def plot_analysis(analysis: Analysis) -> Figure:
     """The data of an `analysis` with the fit and its residuals, its result and its warnings.
 
     Counts also get the posterior, and the estimates, widths and delays against lab time.
+    A map is drawn by `plot_map`.
     """
     if not isinstance(analysis, Analysis):
         raise InputError(f"plot_analysis takes what analyze returns, not {analysis!r:.60}")
-    with styled_figure(*((3.6, 3.6) if analysis.curve else RUN_SIZE)) as figure:
+    with styled_figure(*size_for(analysis)) as figure:
         draw_analysis(figure, analysis)
     return figure
 
 
+def plot_map(analysis: MapAnalysis, region: Any = None) -> Figure:
+    """The map of an `analysis`, its errors, a histogram, and the decay of one `region`.
+
+    The region is given as for `analyze`. By default it is the analysis's own, or else a small
+    one near the middle. A pixel without a T1 has the colour of its flag.
+    """
+    if not isinstance(analysis, MapAnalysis):
+        raise InputError(f"plot_map takes what analyze returns for a map, not {analysis!r:.60}")
+    return plot_analysis(with_region(analysis, region))
+
+
+def size_for(analysis: Analysis) -> tuple[float, float]:
+    """The width and height of its figure, in inches."""
+    if isinstance(analysis, MapAnalysis):
+        return MAP_SIZE
+    return (3.6, 3.6) if analysis.curve else RUN_SIZE
+
+
 def draw_analysis(figure: Figure, analysis: Analysis) -> None:
     """Draw on an empty figure."""
-    figure.suptitle(_headline(analysis))
-    if analysis.curve:
+    figure.suptitle(under_sample(analysis.sample, _headline(analysis)))
+    warnings = list(analysis.estimate.warnings[:5])
+    if analysis.batches == 0:
+        note(figure.subplots(), "no batches yet")
+    elif isinstance(analysis, MapAnalysis):
+        warnings += draw_map(figure, analysis).warnings
+    elif analysis.curve:
         top, bottom = figure.subplots(2, sharex=True, height_ratios=[3, 1])
         draw_curve(top, bottom, analysis.curve)
-    elif analysis.batches:
-        _draw_run(figure, analysis)
     else:
-        note(figure.subplots(), "no batches yet")
+        _draw_run(figure, analysis)
     width = int(figure.get_figwidth() * 18.5)
-    lines = [_caption(analysis), *_budget(analysis.estimate)]
-    lines += [f"Warning: {text}" for text in analysis.estimate.warnings[:5]]
-    text = "\n".join(textwrap.fill(line, width, max_lines=3) for line in lines)
-    figure.supxlabel(text, x=0.01, ha="left", fontsize=6.5, color="0.25", parse_math=False)
+    lines = [_origin(analysis), *_budget(analysis)]
+    lines += [f"Warning: {text}" for text in warnings]
+    if more := len(analysis.estimate.warnings[5:]):
+        lines.append(f"Further warnings: {more}")
+    caption(figure, "\n".join(textwrap.fill(line, width, max_lines=3) for line in lines))
 
 
 def _draw_run(figure: Figure, analysis: Analysis) -> None:
@@ -67,33 +94,42 @@ def _draw_run(figure: Figure, analysis: Analysis) -> None:
 
 
 def _headline(analysis: Analysis) -> str:
+    if analysis.batches == 0:
+        return ""
+    if isinstance(analysis, MapAnalysis):
+        return map_headline(analysis.estimate)
     if "no-t1" in analysis.estimate.warning_codes:
         return "$T_1$ is not determined"
     parts = [
         f"{series(name)['label']} = {format_measured(mean, sigma, PARAMETERS[name].kind)}"
         for name, (mean, sigma) in analysis.estimate.measured.items()
     ]
-    text = "      ".join(parts) if analysis.batches != 0 else ""
-    typeset = {"+/-": "\u00b1", "/ms": "ms$^{-1}$", "/s": "s$^{-1}$", " us": " \u00b5s"}
-    for plain, nice in typeset.items():
-        text = text.replace(plain, nice)
-    return text
+    return typeset("      ".join(parts))
 
 
-def _budget(estimate: Estimate) -> list[str]:
+def _budget(analysis: Analysis) -> list[str]:
+    if isinstance(analysis, MapAnalysis):
+        return []
+    estimate = analysis.estimate
     lines = [f"{cause} {', '.join(cells)}" for cause, *cells in map(budget_cells, estimate.budget)]
     return [f"Error budget of {', '.join(estimate.parameters)}: {';  '.join(lines)}"] * bool(lines)
 
 
-def _caption(analysis: Analysis) -> str:
+def _origin(analysis: Analysis) -> str:
     # A figure may be published, and the folders above a file are nobody's business.
     parts = [" + ".join(PurePath(name).name for name in analysis.source.split(" + "))]
-    if analysis.agent:
+    if isinstance(analysis, MapAnalysis):
+        parts.append("{} \u00d7 {} pixels".format(*analysis.estimate.flags.shape))
+        if stack := analysis.stack:
+            parts.append(f"{len(stack.delays)} delays")
+            parts += [_REFERENCES[stack.reference]] if stack.reference else []
+    elif analysis.agent:
         settings = analysis.agent.settings
         parts += [f"{settings['model']} model", f"{settings['likelihood']} likelihood"]
+    if analysis.batches is not None:
         parts.append(f"{analysis.batches} batch{'es' * (analysis.batches != 1)}")
     if analysis.lab_time:
         parts.append(format_time(analysis.lab_time))
     if analysis.stop_reason in ("unfinished", "running"):
         parts.append("not finished")
-    return ", ".join(parts)
+    return ", ".join(parts) + ". Errors are 1 \u03c3."

@@ -7,8 +7,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ...inference.calibration import TimingFit
-from ...quantities import format_time
-from ._style import PALETTE, axis_unit, note, styled_figure
+from ...quantities import format_measured, format_time
+from ._calibration import draw_scan, key_below, mark_values
+from ._style import axis_unit, note, styled_figure, typeset, under_sample
 
 #: For each time: the labels of x and y, and the factor from the trace's y to that unit.
 _PANELS = {
@@ -19,9 +20,14 @@ _PANELS = {
 }
 
 
-def plot_timing(fits: Mapping[str, TimingFit]) -> Figure:
-    """A panel for each time. `fits` are the `fits` of what `calibrate_timing` returns."""
-    with styled_figure(7.0, 5.0) as figure:
+def plot_timing(fits: Mapping[str, TimingFit], sample: str | None = None) -> Figure:
+    """A panel for each time. `fits` are the `fits` of what `calibrate_timing` returns.
+
+    The name of any `sample` stands above them.
+    """
+    with styled_figure(7.0, 5.6) as figure:
+        if sample:
+            figure.suptitle(under_sample(sample))
         for axes, name in zip(figure.subplots(2, 2).flat, _PANELS, strict=True):
             _panel(axes, name, fits[name])
     return figure
@@ -29,19 +35,19 @@ def plot_timing(fits: Mapping[str, TimingFit]) -> Figure:
 
 def _panel(axes: Axes, name: str, fit: TimingFit) -> None:
     verdict = "unchanged" if fit.value is None else format_time(fit.value)
-    axes.set_title(f"{name}: {verdict}\n{fill(fit.problem or fit.reason, 58)}")
+    if fit.value is not None and fit.sigma:
+        verdict = format_measured(fit.value, fit.sigma, "time")
+    axes.set_title(f"{name}: {typeset(verdict)}\n{fill(fit.problem or fit.reason, 58)}")
     if fit.trace is None:
         note(axes, "not measured")
         return
     x, y, errors, curve = fit.trace
     x_label, y_label, factor = _PANELS[name]
     unit, size = axis_unit("time", x)
-    axes.errorbar(x / size, factor * y, factor * errors, fmt="o", markersize=2.5, elinewidth=0.6)
-    if curve is not None:
-        style = ":" if fit.problem else "-"
-        axes.plot(curve[0] / size, factor * curve[1], style, color=PALETTE[1], zorder=3)
-    if fit.value is not None:
-        axes.axvline(fit.value / size, color="0.5", linewidth=0.6, linestyle="--", zorder=1)
+    scaled = None if curve is None else (curve[0] / size, factor * curve[1])
+    draw_scan(axes, (x / size, factor * y, factor * errors), scaled, not fit.problem)
+    mark_values(axes, [] if fit.value is None else [fit.value / size], "chosen")
+    key_below(axes)
     axes.set_xlim(left=0)
     axes.set_xlabel(f"{x_label} ({unit})")
     axes.set_ylabel(y_label)

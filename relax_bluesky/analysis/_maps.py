@@ -1,0 +1,189 @@
+"""The analysis of a T1 map: of a run, of a `MapAgent`, or of a lab's own stack."""
+
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..documents import read_start
+from ..errors import InputError
+from ..executor import Executor, checked, counting, started
+from ..map_documents import frame_shape
+from ..maps import MapAgent, MapEstimate, Region, StackFit, mask_of
+from ..options import CurveOptions, StackOptions
+from ..physics import Array
+from ..store import StoredRun
+from ._record import chosen_batches, sample_of
+from ._result import Analysis
+from .files import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
+
+#: The numbers in a stack that is fitted in about the time that workers take to start.
+_SMALL = 100_000_000
+_PER_WORKER = 2_000_000  # a worker with fewer would have no tile
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapAnalysis(Analysis):
+    """What `analyze` found in a map. Its `estimate` has T1, its error and a flag for each pixel.
+
+    `region` is the fit of the pixels `where`, if a region was asked for; the `fit` gives any
+    other, as ``fit.region(...)``. A run leaves the `agent` that was fed its frames, and its
+    `starts` documents. A file leaves its `stack`, which says how it was read. `settings` are those
+    of the fit.
+    """
+
+    estimate: MapEstimate  # type: ignore[assignment]
+    agent: MapAgent | None = field(default=None, repr=False)  # type: ignore[assignment]
+    fit: MapAgent | StackFit = field(repr=False)
+    settings: dict[str, Any] = field(repr=False)
+    region: Region | None = None
+    where: Any = field(default=None, repr=False)
+    stack: Stack | None = field(default=None, repr=False)
+    starts: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``analyze --json`` prints: a summary of the map, and any `region`."""
+        summary = super().as_dict() | {"sample": self.sample}
+        if self.stack:
+            summary |= {name: self.settings[name] for name in ("axes", "delays", "reference")}
+        return summary | ({"region": self.region.as_dict()} if self.region else {})
+
+    def __str__(self) -> str:
+        return "\n".join(str(part) for part in (self.estimate, self.region) if part)
+
+
+def map_changes(changes: dict[str, Any]) -> dict[str, Any]:
+    """Those of a reanalysis's settings that a map can take."""
+    for name, value in changes.items():
+        if name != "stretch" and (name, value) != ("model", "single-rate"):
+            option = name.replace("_", "-") + (f" {value}" if name == "model" else "")
+            raise InputError(
+                f"--{option} does not apply to a map, which gives one T1 in each pixel"
+            )
+    return {"stretch": changes["stretch"]} if "stretch" in changes else {}
+
+
+def with_region(analysis: MapAnalysis, where: Any) -> MapAnalysis:
+    """The `analysis` with the fit of the pixels `where`: "all" for the usable ones, or None."""
+    if where is None:
+        return analysis
+    region = analysis.fit.region(None if is_everywhere(where) else where)
+    return replace(analysis, region=region, where=where)
+
+
+def is_everywhere(where: Any) -> bool:
+    return isinstance(where, str) and where == "all"
+
+
+def of_agent(agent: MapAgent, changes: dict[str, Any]) -> MapAnalysis:
+    if any(agent.settings[name] != value for name, value in changes.items()):
+        raise InputError("a MapAgent keeps its own settings; make it with stretch=True or False")
+    known: dict[str, Any] = {"agent": agent, "fit": agent, "settings": agent.settings}
+    return MapAnalysis(source="the agent", estimate=agent.review(), batches=agent.batches, **known)
+
+
+def of_run(run: StoredRun, agent: MapAgent) -> MapAnalysis:
+    """The analysis of a `run` whose frames the `agent` has had."""
+    result = run.result()
+    return replace(
+        of_agent(agent, {}),
+        source=f"run {run.uid[:8]}",
+        uid=run.uid,
+        lab_time=result.lab_time,
+        stop_reason=result.stop_reason,
+        sample=sample_of([run.start]),
+        starts=(run.start,),
+    )
+
+
+def of_some_batches(
+    run: StoredRun, wanted: str | Iterable[int], changes: dict[str, Any]
+) -> MapAnalysis:
+    numbers = range(1, run.result().batches + 1)
+    chosen = [numbers[row] for row in chosen_batches(numbers, wanted, f"run {run.uid[:8]}")]
+    agent = MapAgent(frame_shape(run.start), **read_start(run.start)["agent"] | changes)
+    lab_time = before = 0.0
+    for number, (batch, frames, end) in zip(range(1, chosen[-1] + 1), run.frames(), strict=False):
+        if number in chosen:
+            agent.ingest(batch, frames)
+            lab_time += end - before
+        before = end
+    if measured := run.spin_memory():
+        agent.memory = measured.memory
+    estimate = agent.review()
+    warnings = tuple(each.renumbered(lambda place: chosen[place - 1]) for each in estimate.warnings)
+    estimate = replace(estimate, warnings=warnings)
+    return replace(of_run(run, agent), estimate=estimate, lab_time=lab_time)
+
+
+def of_stack(
+    stack: Stack,
+    stretch: bool,
+    options: StackOptions,
+    choices: CurveOptions,
+    where: Any,
+    executor: Executor | None,
+) -> MapAnalysis:
+    if where is not None and not is_everywhere(where):
+        mask_of(where, stack.shape)  # a mistake is refused before the fit, which may take long
+    executor, is_small = checked(executor), stack.size < _SMALL
+    if (is_small or stack.is_in_memory) and not (executor.workers or executor.cluster):
+        executor = replace(executor, workers=1)
+    shown = executor.progress and not is_small
+
+    with started(executor, 1 + stack.size // _PER_WORKER, "try fewer workers") as workers:
+
+        def run(function: Callable[[slice], Any], tiles: Sequence[slice]) -> Iterator[Any]:
+            with counting("tiles", 0, len(tiles), shown) as advance:
+                for result in workers.in_order(function, tiles):
+                    advance()
+                    yield result
+
+        stack, means = surveyed(stack, options.saturation, run)
+        if options.axes is None:
+            check_means(stack, means)
+        stack = _as_chosen(stack, means.mean(axis=1), choices, stretch)
+        try:
+            fit = StackFit(stack, stretch, run)
+        except InputError as error:
+            raise InputError(f"{stack.source}: {error}") from None
+        estimate = replace(fit.estimate, warnings=(*fit.estimate.warnings, *stack.warnings))
+    weakref.finalize(fit, forget_unpacked)
+    levels = [each.saturation for each in stack.frames if each.saturation < np.inf]
+    settings = {
+        "stretch": stretch,
+        "axes": [list(axis) for axis in stack.axes],
+        "delays": stack.delays.tolist(),
+        "reference": stack.reference,
+        "saturation": min(levels, default=None),
+    }
+    known: dict[str, Any] = {"fit": fit, "settings": settings, "stack": stack}
+    return MapAnalysis(source=stack.source, estimate=estimate, sample=stack.sample, **known)
+
+
+def _as_chosen(stack: Stack, traces: Array, choices: CurveOptions, stretch: bool) -> Stack:
+    """With the delays that are to be fitted, and what becomes of a reference.
+
+    The field's mean decay, in `traces`, decides that as a curve would.
+    """
+    kept = chosen_points(
+        Curve(stack.source, stack.delays, traces), "time", choices.drop, choices.range
+    )
+    stack = replace(stack, table=stack.table[:, :, kept], delays=stack.delays[kept])
+    reference = choices.reference
+    if len(traces) == 1 and reference in ("divide", "subtract"):
+        raise InputError(
+            f"{stack.source} has no reference frames; name them with --columns, --axes "
+            "or --reference-file"
+        )
+    if len(traces) == 1 or reference == "ignore":
+        return replace(stack, table=stack.table[:1])
+    if reference == "auto":
+        from .t1 import Traces, choose_reference  # SciPy's optimisers take a while to load
+
+        order = np.argsort(stack.delays, kind="stable")
+        mean = Traces(stack.source, stack.delays[order], traces[:, kept][:, order], None)
+        reference = choose_reference(mean, stretch, True)
+    return replace(stack, reference=reference)

@@ -1,0 +1,53 @@
+"""What `analyze` gives."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+from ..agent import Agent
+from ..documents import Summary
+from ..inference import Estimate
+from ._record import Record
+from ._replay import Replay
+
+if TYPE_CHECKING:
+    from .t1 import CurveFit
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis(Summary):
+    """What `analyze` found in `source`, whose last run is `uid`.
+
+    Read the warnings of its `estimate` before quoting a number.
+    `batches` and `lab_time` are those of the batches analysed. `stop_reason` is the run's:
+    "unfinished" or "running" if it has recorded no result. What a file does not know is None.
+    Counts leave the `agent` that was fed them; a T1 curve leaves its fit in `curve`.
+    `sample` is the sample's name.
+    """
+
+    estimate: Estimate
+    source: str
+    uid: str | None = None
+    batches: int | None = None
+    lab_time: float | None = None
+    stop_reason: str | None = None
+    agent: Agent | None = field(default=None, repr=False)
+    curve: "CurveFit | None" = field(default=None, repr=False)
+    _record: Record | None = field(default=None, repr=False)
+    _progress: list[tuple[int, Estimate]] | None = field(default=None, repr=False)
+    sample: str | None = None
+
+    def as_dict(self) -> dict[str, Any]:
+        """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last.
+        A curve adds what was `fitted`, its `points`, the `reference` and the points `left_out`."""
+        if self.curve:
+            return super().as_dict() | self.curve.as_dict()
+        uids = [start["uid"] for start in self._record.starts] if self._record else []
+        return super().as_dict() | ({"uids": uids} if len(uids) > 1 else {})
+
+    @cached_property
+    def progress(self) -> list[tuple[int, Estimate]]:
+        """The estimate after 1, 2, 3, ... batches, in steps that grow to a fifth of the run."""
+        if self._record is None or self.agent is None:
+            return []
+        return self._progress or Replay(self.agent.settings, {}).progress(self._record)
