@@ -22,8 +22,8 @@ from ..inference import renumbered
 from ..physics import Array, Batch, brightness_of, contrasts_of, errors_of
 from ..store import WatchedRun, earlier_run, kind_of
 from ..tables import CHANGES, SEGMENTS, TRACK, RateTable, Row, track_table
-from ._analysis import Analysis
 from ._callback import LiveEstimate
+from ._result import Analysis
 
 #: A lab time, a value and its standard deviation.
 Point = tuple[float, float, float]

@@ -55,15 +55,9 @@ def export(source: Any, path: str | os.PathLike[str], **options: Any) -> Analysi
     return analysis
 
 
-def check_map_path(path: str | os.PathLike[str]) -> None:
-    """Refuse a `path` that a map could not be exported to, before time is spent on the map."""
-    if Path(path).suffix.lower() not in _MAP_WRITERS:
-        raise InputError(f"cannot export a map to {path}: end the name in .nc for netCDF, or .tif")
-    check_folder(Path(path).expanduser())
-
-
 def _export_map(analysis: MapAnalysis, path: Path) -> None:
-    check_map_path(path)
+    if path.suffix.lower() not in _MAP_WRITERS:
+        raise InputError(f"cannot export a map to {path}: end the name in .nc for netCDF, or .tif")
     if analysis.batches == 0:
         raise InputError(f"{analysis.source} holds no frames, and so no map to export")
     if analysis.stack and path.exists() and any(map(path.samefile, analysis.stack.paths)):

@@ -15,7 +15,8 @@ from ..maps import MapAgent, MapEstimate, Region, StackFit, mask_of
 from ..options import CurveOptions, StackOptions
 from ..physics import Array
 from ..store import StoredRun
-from ._record import chosen_batches, sample_of
+from ..tables import sample_in
+from ._record import chosen_batches
 from ._result import Analysis
 from .files import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
 
@@ -93,7 +94,7 @@ def of_run(run: StoredRun, agent: MapAgent) -> MapAnalysis:
         uid=run.uid,
         lab_time=result.lab_time,
         stop_reason=result.stop_reason,
-        sample=sample_of([run.start]),
+        sample=sample_in(run.start),
         starts=(run.start,),
     )
 

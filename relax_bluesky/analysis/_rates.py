@@ -44,8 +44,8 @@ def export_rates(table: RateTable, path: str | os.PathLike[str]) -> None:
             draft.write_bytes(table.to_xarray().to_netcdf(engine="h5netcdf"))
             return
         rows, units = [flattened(row) for row in table.rows], UNITS | table.axes
-        if sample := getattr(table, "sample", None):
-            rows = [row | {"sample": sample} for row in rows]
+        if table.sample:
+            rows = [row | {"sample": table.sample} for row in rows]
         with draft.open("w", encoding="utf-8", newline="") as file:
             writer = csv.writer(file, lineterminator="\n")
             writer.writerow(

@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..options import FIT_SETTINGS, TIMING_SETTINGS, AgentOptions
 from ..physics import errors_of
 from ..quantities import parse_whole
+from ..tables import sample_in
 
 
 @dataclass(frozen=True)
@@ -39,10 +40,9 @@ class Record:
         return [end - begin for begin, end in zip([0.0, *ends], ends, strict=False)]
 
 
-def sample_of(starts: Iterable[Mapping[str, Any]]) -> str | None:
+def sample_of(starts: Sequence[Mapping[str, Any]]) -> str | None:
     """The sample that the last of these start documents names, of those that name one."""
-    names = [start["sample"] for start in starts if start.get("sample") not in (None, "")]
-    return str(names[-1]) if names else None
+    return next(filter(None, map(sample_in, reversed(starts))), None)
 
 
 def one_after_another(batches: Iterable[Recorded], durations: Iterable[float]) -> list[Recorded]:

@@ -169,5 +169,5 @@ def record_of(chain: list[Run]) -> Record:
         (last.start,),
         last.stop_reason,
         tuple(warnings),
-        sample_of(run.start for run in chain),
+        sample_of([run.start for run in chain]),
     )

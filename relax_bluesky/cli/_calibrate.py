@@ -102,5 +102,7 @@ def _plot(args: argparse.Namespace, fits: Any, units: dict[str, str] | None = No
     if args.plot:
         from ..analysis.figures import plot_calibration, plot_timing, save_figure
 
-        figure = plot_timing(fits) if args.kind == "timing" else plot_calibration(fits, units)
-        save_figure(figure, args.plot)
+        if args.kind == "timing":
+            save_figure(plot_timing(fits, args.sample), args.plot)
+        else:
+            save_figure(plot_calibration(fits, units, args.sample), args.plot)

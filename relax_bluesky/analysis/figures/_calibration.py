@@ -59,8 +59,8 @@ def _panel(axes: Axes, name: str, fit: Fit, unit: str) -> None:
     axes.set_title(f"{name}: {verdict}" if name else verdict, wrap=True)
     axes.xaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.set_xlabel(literal(f"{label} ({unit})" if unit else label))
-    are_photons = isinstance(fit, FocusFit) and np.array_equal(scan.y, np.rint(scan.y))
-    axes.set_ylabel("photons" if are_photons else "signal (arb. units)")
+    usual = "photons" if isinstance(fit, FocusFit) else "signal (arb. units)"
+    axes.set_ylabel(literal(scan.label or usual))
 
 
 def draw_scan(

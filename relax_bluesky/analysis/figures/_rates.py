@@ -65,8 +65,7 @@ def plot_rates(table: RateTable) -> Figure:
 
 def _title(table: RateTable) -> str:
     run = f"{table.plan} {literal(str(table.uid)[:8])}"
-    sample = getattr(table, "sample", None)
-    return under_sample(sample, f"{run}: {format_time(table.lab_time)} of lab time")
+    return under_sample(table.sample, f"{run}: {format_time(table.lab_time)} of lab time")
 
 
 def column(rows: Rows, name: str) -> NDArray[np.float64]:

@@ -42,7 +42,7 @@ def _panel(axes: Axes, name: str, fit: TimingFit) -> None:
         note(axes, "not measured")
         return
     x, y, errors, curve = fit.trace
-    x_label, y_label, factor = _PANELS[name]
+    x_label, y_label, factor = (*fit.labels, 1) if fit.labels else _PANELS[name]
     unit, size = axis_unit("time", x)
     scaled = None if curve is None else (curve[0] / size, factor * curve[1])
     draw_scan(axes, (x / size, factor * y, factor * errors), scaled, not fit.problem)
