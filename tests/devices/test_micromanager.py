@@ -8,8 +8,11 @@ from contextlib import contextmanager
 
 import numpy as np
 import pytest
+from bluesky import RunEngine
 
 from relax_bluesky import Batch, InputError, InstrumentError, Shot
+from relax_bluesky.devices import check_rig
+from relax_bluesky.plans import t1_map
 
 from .common import Emulated
 from .emulators.edges import edges
@@ -230,3 +233,33 @@ def test_the_suite_catches_a_wrong_gain():
     suite.lab.counter.gain *= 2
     with pytest.raises(AssertionError, match="see gain"), suite.lab:
         suite.test_frames_are_photoelectrons()
+
+
+@pytest.mark.slow
+def test_a_map_gives_the_true_t1_although_frames_are_dropped():
+    with camera({'timeout = "10s"': 'timeout = "3s"'}, known=False) as lab:
+        sensor, numbers = lab.counter, []
+
+        def drop_in_the_next_batch(name, document):
+            if name == "event" and document["data"].get("shot") == 1:
+                numbers.append(document["data"]["batch"])
+                if len(numbers) == 2:
+                    sensor.drops = [[1]]
+
+        plan = t1_map(lab.rig, precision="10%", max_batch_time=90, max_batches=15)
+        engine = RunEngine(call_returns_result=True, context_managers=[])
+        result = engine(plan, drop_in_the_next_batch).plan_result
+        assert result.stop_reason == "precision" and not sensor.drops
+        assert numbers == list(range(1, len(numbers) + 1)) and len(numbers) > 2
+        found = result.estimate
+        z = ((found.t1 - sensor.sample.t1) / found.sigma_t1)[found.flags == 0]
+        assert z.size > 0.95 * found.t1.size
+        assert abs(z.mean()) < 0.15 and 0.85 < z.std() < 1.15
+        assert lab.bench.outputs_off
+
+
+@pytest.mark.slow
+def test_check_passes():
+    with camera(known=False) as lab:
+        findings = list(check_rig(lab.rig))
+        assert [each for each in findings if not each.ok] == []

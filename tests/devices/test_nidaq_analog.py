@@ -2,10 +2,13 @@
 
 import numpy as np
 import pytest
+from bluesky import RunEngine
 from nidaqmx.constants import TerminalConfiguration
 
 from relax_bluesky import InputError, Shot
+from relax_bluesky.devices import check_rig, simulated_rig
 from relax_bluesky.physics import errors_of
+from relax_bluesky.plans import calibrate_odmr, calibrate_rabi, calibrate_timing
 
 from .common import ALL_LOW, IMPATIENT, Emulated, assert_recovers_the_rates, failure, play
 from .emulators.edges import edges
@@ -46,7 +49,6 @@ class TestOneSampleInvertedAndActiveLow(Emulated):
         ("X", "2us", [280, 780, 1280, 1780]),  # the card converts 30 ns after its clock
         ("X", "1300ns", [350, 1000]),
         ("X", "600ns", [300]),
-        ("X", "20ns", [30]),
         ("M", "10us", [5000]),
         ("S", "2us", [2000]),
     ],
@@ -110,6 +112,11 @@ def test_gates_closer_than_the_card_can_sample_are_refused():
         assert not lab.pulser.outputs.played
 
 
+def test_a_gate_too_short_for_a_sample_at_its_middle_is_refused():
+    with diode(gate_of("100ns"), "M") as lab, pytest.raises(InputError, match="too short"):
+        play(lab.rig, PAIR, 100)
+
+
 def test_max_rate_thins_the_samples():
     with diode({"terminals =": 'max_rate = "1MHz"\nterminals ='}) as lab:
         play(lab.rig, PAIR[:1], 20)
@@ -135,3 +142,40 @@ def test_the_plan_recovers_the_rates(series, edits):
     with diode(edits, series, gamma_plus="2/ms", gamma_minus="0.7/ms") as lab:
         lab.counter.offset, lab.counter.noise = 0.4, 0.03
         assert_recovers_the_rates(lab)
+
+
+def outcome(plan):
+    return RunEngine(call_returns_result=True, context_managers=[])(plan).plan_result
+
+
+@pytest.mark.slow
+def test_check_passes_and_sees_a_dark_photodiode():
+    with diode() as lab:
+        lab.counter.offset = 0.4
+        findings = list(check_rig(lab.rig))
+        assert [each for each in findings if not each.ok] == []
+        assert "plus contrast" in [each.name for each in findings]
+        lab.counter.volts_per_photon = 0.0
+        assert not all(each.ok for each in check_rig(lab.rig))
+
+
+@pytest.mark.slow
+def test_calibration_finds_the_resonance_and_the_pi_time():
+    with diode(field="28.3mT", rabi_frequency="5MHz") as lab:
+        lab.counter.volts_per_photon, lab.counter.offset = -0.5, 2.0
+        assert outcome(calibrate_odmr(lab.rig, transition="minus")).good
+        assert lab.rig.minus.frequency.get() == pytest.approx(2.87e9 - 28.025e9 * 0.0283, abs=2e5)
+        assert outcome(calibrate_rabi(lab.rig, transition="minus")).good
+        assert lab.rig.minus.pi_time.get() == pytest.approx(100e-9, rel=0.03)
+
+
+@pytest.mark.slow
+def test_calibration_finds_the_timing_that_a_photon_counter_finds():
+    sample = {"laser_lag": "450ns", "excitation": "0.5/us"}
+    counted = simulated_rig(f0=5, **sample)
+    outcome(calibrate_timing(counted))
+    with diode(**sample) as lab:
+        assert outcome(calibrate_timing(lab.rig)).good
+        found = lab.rig.timing.get()
+        assert found.laser_lag * 1e9 == pytest.approx(450 + lab.counter.RESPONSE / 2, abs=30)
+        assert found.laser == pytest.approx(counted.timing.get().laser, rel=0.1)

@@ -111,12 +111,14 @@ class NiDaqAnalog(NiTask, Photodiode):
         try:
             self._start_single(opens, delay=seconds / 2)
         except self._daq.DaqError as error:
-            if error.error_code == _DELAY_TOO_SHORT:  # its own least delay is the nearest
-                self._start_single(opens)
-            elif error.error_code in NO_SUCH_SETTING:  # at the opening there is no light yet
-                self._start_single(closes)
-            else:
+            if error.error_code == _DELAY_TOO_SHORT:
+                raise InputError(
+                    f"a gate of {format_time(seconds)} is too short for the card to take a sample "
+                    "at its middle; an M Series card needs about 300 ns"
+                ) from error
+            if error.error_code not in NO_SUCH_SETTING:
                 raise
+            self._start_single(closes)  # at the opening there is no light yet
 
     def _edges(self) -> tuple[Any, Any]:
         """The edges at which the gate opens and closes."""
