@@ -50,9 +50,9 @@ class MicroManager(Camera):
 
     def lock_name(self) -> str:
         options = self.options
-        return f"the Micro-Manager camera of {options.config or options.adapter}" + (
-            f" named {options.device}" if options.adapter else ""
-        )
+        if options.config:
+            return f"the Micro-Manager devices of {options.config}"
+        return f"the Micro-Manager camera {options.adapter} {options.device}"
 
     def open(self) -> str:
         options = self.options
@@ -80,10 +80,8 @@ class MicroManager(Camera):
         factor = self.options.binning
         if factor == 1 and not self._core.hasProperty(label, "Binning"):
             return {}
-        allowed, square = (
-            self._core.getAllowedPropertyValues(label, "Binning"),
-            f"{factor}x{factor}",
-        )
+        allowed = self._core.getAllowedPropertyValues(label, "Binning")
+        square = f"{factor}x{factor}"
         return {"Binning": square if square in allowed else str(factor)}
 
     def _set_region(self) -> None:

@@ -78,8 +78,8 @@ def load_adapter(core: Any, adapter: str, device: str, properties: Properties) -
         core.loadDevice(label, adapter, device)
     except (RuntimeError, OSError) as error:
         raise InputError(
-            f"cannot load the device {device!r} of the adapter {adapter!r}: {error}; check "
-            "`folder`, and that Micro-Manager has the device interface of pymmcore"
+            f"cannot load the device {device!r} of the adapter {adapter!r}; check counter.folder, "
+            f"and that Micro-Manager has the device interface version of pymmcore. {error}"
         ) from None
     if core.getDeviceType(label) != import_core().DeviceType.Camera:
         raise InputError(f"device: {device!r} is not a camera")
