@@ -14,6 +14,8 @@ from ._tally import Tally
 
 #: A hot pixel's dark signal can be subtracted, but not its noise. It may add this share to that.
 _MOST_HOT = 0.1
+#: So many frames add up in single precision, with rounding that is far below their noise.
+_MOST_IN_FLOAT32 = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,8 @@ class FrameSums(FrameTally):
     def __init__(self, camera: Any, sequence: Sequence, response: Response) -> None:
         super().__init__(camera, sequence)
         self.response, batch = response, sequence.batch
-        self._sums = np.zeros((len(batch.shots), *camera.frame_shape))
+        dtype = np.float32 if batch.repetitions <= _MOST_IN_FLOAT32 else np.float64
+        self._sums = np.zeros((len(batch.shots), *camera.frame_shape), dtype=dtype)
         self._saturated = np.zeros(self._sums.shape, dtype=bool)
         self._scatter = None
         if batch.repetitions >= LEAST_READOUTS:
@@ -112,10 +115,11 @@ class FrameSums(FrameTally):
     def result(self) -> Any:
         response, repetitions = self.response, self.sequence.batch.repetitions
         exposures = np.diff(self.sequence.pulses["gate"]).ravel() / 1e9
-        frames, light = np.empty(self._sums.shape, dtype=np.float32), []
+        frames, light = self._sums.astype(np.float32, copy=False), []
         for shot, exposure in enumerate(exposures):
             dark = repetitions * exposure * response.dark_rate
-            electrons = response.gain * (self._sums[shot] - repetitions * response.offset) - dark
+            counts = self._sums[shot].astype(float) - repetitions * response.offset
+            electrons = response.gain * counts - dark
             light.append(electrons.sum())
             swamped = response.hot & (dark > _MOST_HOT * electrons)
             frames[shot] = np.where(self._saturated[shot] | swamped, np.nan, electrons)

@@ -199,7 +199,7 @@ class Counter(Instrument, Detector):
         return PhotonTally(self, sequence)
 
     def _rig_forget(self) -> None:
-        """Forget what was measured of the detector itself, since a new plan begins."""
+        """Forget what was measured of the detector itself. The next plan measures it again."""
 
 
 class Source(Instrument):

@@ -62,8 +62,8 @@ def measure_response(
         most_shots = max(min(most_shots, int(_LONGEST_EXPOSURE / period)), 2)
         shots = _frame_shots(expose, dark, known.saturation, period, most_shots)
         laser_time = laser_time or laser * shots
-        measured = _photon_transfer(expose, dark, known.saturation, period, shots)
-        gain = gain or measured
+        pixels = _lit_pixels(expose, dark, known.saturation, shots)
+        gain = gain or _photon_transfer(pixels, dark.variance)
     return Response(
         gain,
         dark.offset if known.offset is None else known.offset,
@@ -129,29 +129,34 @@ def _frame_shots(expose: Expose, dark: _Dark, saturation: float, period: float, 
     return min(int(shots * _FILL / fill), most)
 
 
-def _photon_transfer(
-    expose: Expose, dark: _Dark, saturation: float, period: float, shots: int
-) -> float:
-    """Electrons for each count: the signal over its variance, which is shot noise.
+def _lit_pixels(expose: Expose, dark: _Dark, saturation: float, shots: int) -> list[Array]:
+    """Frames of half as many `shots`, as the counts that light adds in their well-lit pixels.
 
-    The difference of two frames has no fixed pattern, and no flicker once they are scaled alike.
+    Frames of all the `shots` must be twice as bright.
     """
     repeats = (max(shots // 2, 1), max(shots, 2))
     half, full = expose(Batch([Shot(0, 0, 0.0, count) for count in repeats], _LIT_FRAMES), True)
     level = _mean(half) - dark.offset
-    usable = (np.max(half, axis=0) < 0.9 * saturation) & (level > np.percentile(level, 90) / 4)
+    usable = (np.max(half, axis=0) < 0.9 * saturation) & (level > np.percentile(level, 99) / 4)
     if shots > 1:
         usable &= np.max(full, axis=0) < 0.9 * saturation
         _check_proportion(level[usable].sum(), (_mean(full) - dark.offset)[usable].sum(), repeats)
-    signal = noise = 0.0
-    for pair in zip(half[::2], half[1::2], strict=True):
-        first, second = ((frame - dark.offset)[usable] for frame in pair)
+    return [(frame - dark.offset)[usable] for frame in half]
+
+
+def _photon_transfer(frames: list[Array], read_variance: float) -> float:
+    """Electrons for each count: the signal over its variance, which is shot noise.
+
+    The difference of two frames has no fixed pattern, and no flicker once they are scaled alike.
+    """
+    level, signal, noise = _mean(frames), 0.0, 0.0
+    for first, second in zip(frames[::2], frames[1::2], strict=True):
         ratio = first.sum() / second.sum()
         squares = (first - ratio * second) ** 2
-        typical = np.median(squares / level[usable]) / 0.455  # the median of a squared normal
-        kept = squares < _OUTLIER**2 * typical * level[usable]
+        typical = np.median(squares / level) / 0.455  # the median of a squared normal
+        kept = squares < _OUTLIER**2 * typical * level
         signal += (first + ratio**2 * second)[kept].sum()
-        noise += (squares[kept] - (1 + ratio**2) * dark.variance).sum()
+        noise += (squares[kept] - (1 + ratio**2) * read_variance).sum()
     if noise <= 0:
         raise InstrumentError(
             "the frames show no shot noise, so the gain cannot be measured; switch off any "

@@ -154,6 +154,7 @@ class Sequencer:
 
     def close(self) -> None:
         """Switch off and disconnect."""
+        self.counter._rig_forget()
         self._worker.interrupt(self._player.close)
 
 

@@ -1,5 +1,8 @@
 """A camera's sequence, its frames, its calibration, and its twin."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from bluesky.plans import count
@@ -312,3 +315,31 @@ def test_an_exposure_that_does_not_follow_the_gate_is_found(camera_rig):
     rig.counter.new_frames = edge_triggered
     with pytest.raises(InstrumentError, match="level trigger"):
         rig.agent_settings()
+
+
+def test_a_camera_without_shot_noise_needs_its_gain_in_the_rig_file(camera_rig):
+    def filtered(rig):
+        honest = rig.counter.new_frames
+        rig.counter.new_frames = lambda: [
+            Frame(np.full(pixels.shape, pixels.mean())) for pixels, _ in honest()
+        ]
+        return rig
+
+    with pytest.raises(InstrumentError, match=r"give counter\.gain"):
+        filtered(camera_rig()).agent_settings()
+    assert filtered(camera_rig("gain = 0.5")).agent_settings()["frame_shots"] > 150
+
+
+def test_the_twin_frees_a_batchs_matrices_without_the_garbage_collector(camera_rig):
+    rig = camera_rig(KNOWN)
+    expose(rig, PAIR, 20)
+    gc.disable()
+    tracemalloc.start()
+    try:
+        for _ in range(5):
+            expose(rig, PAIR, 20)
+        kept, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert kept < peak / 4

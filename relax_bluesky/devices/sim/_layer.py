@@ -54,16 +54,18 @@ class Layer:
                 return undriven
             return _product(undriven, self._flip(driving, nanoseconds / 1e9, at))
 
-        @lru_cache(32)
-        def doubled(piece: Piece, times: int) -> Array:
-            if times:
-                return _product(doubled(piece, times - 1), doubled(piece, times - 1))
-            return reduce(_product, [stretch_map(*stretch) for stretch in reversed(piece)])
+        @lru_cache(2)  # the pieces of one frame follow each other
+        def powers(piece: Piece) -> list[Array]:
+            """The maps of 1, 2, 4, ... such pieces, as far as they have been needed."""
+            return [reduce(_product, [stretch_map(*stretch) for stretch in reversed(piece)])]
 
         def maps(piece: Piece, count: int) -> list[Array]:
             if count <= _FEW:
                 return [stretch_map(*stretch) for stretch in piece] * count
-            return [doubled(piece, bit) for bit in range(count.bit_length()) if count >> bit & 1]
+            known = powers(piece)
+            while len(known) < count.bit_length():
+                known.append(_product(known[-1], known[-1]))
+            return [power for bit, power in enumerate(known) if count >> bit & 1]
 
         runs, gates = _runs(cycle), []
         state = np.outer([*self._pumped, 0.0], np.ones(self._specimen.t1.size))
