@@ -222,10 +222,15 @@ class _Writer(_RunWriter):
         frame = self._uploaded._frame(index)[None]
         if IMAGE in self._internal_arrays:
             self._internal_arrays[IMAGE].patch(frame, offset=(index, 0, 0), extend=True)
-        else:
+            return
+        try:
             self._internal_arrays[IMAGE] = self._desc_nodes[FRAMES].write_array(
                 frame, key=IMAGE, dims=("time", "row", "column"), access_tags=self.access_tags
             )
+        except ConnectionError:
+            raise
+        except OSError as error:
+            raise OSError(f"a map needs writable storage for files there ({error})") from None
 
     def flush(self) -> None:
         """Send the rows so far. The record goes first, so that no result is seen without it."""

@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 from tiled.adapters.zarr import ZarrAdapter, ZarrArrayAdapter
-from tiled.utils import path_from_uri
 
 from ..map_documents import DTYPE
-from ._frames import SUFFIX, FrameFile
+from ._frames import SUFFIX, FrameFile, path_of
 
 
 class FrameAdapter:
@@ -19,7 +18,7 @@ class FrameAdapter:
         if not uri.endswith(SUFFIX):
             return ZarrAdapter.from_catalog(data_source, node, **more)
         length, rows, columns = structure.shape
-        frames: Any = _Frames(FrameFile(path_from_uri(uri), (rows, columns)), length)
+        frames: Any = _Frames(FrameFile(path_of(uri), (rows, columns)), length)
         return ZarrArrayAdapter(frames, structure, metadata=node.metadata_, specs=node.specs)
 
 

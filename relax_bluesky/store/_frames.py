@@ -25,6 +25,13 @@ SUFFIX = ".frames.zarr"
 _GZIP = 16 + zlib.MAX_WBITS
 
 
+def path_of(uri: str) -> Path:
+    """The path in the `uri` of a file on this computer."""
+    from urllib.request import url2pathname
+
+    return Path(url2pathname(uri.removeprefix("file://").removeprefix("localhost")))
+
+
 class FrameFile:
     """Frames of one `shape` in the folder `path`, which is made when the first is written."""
 
@@ -132,10 +139,7 @@ class FrameKeeper:
                 self.file.write(index, source.read(index)[np.newaxis])
 
     def _copy_from(self, resource: str, uri: str) -> None:
-        from urllib.request import url2pathname
-
-        path = Path(url2pathname(uri.removeprefix("file://")))
-        if uri.startswith("file:///") and path.name.endswith(SUFFIX) and path.is_dir():
+        if uri.startswith("file:///") and uri.endswith(SUFFIX) and (path := path_of(uri)).is_dir():
             self._sources[resource] = FrameFile(path, self.file.shape)
         else:
             logger.warning(

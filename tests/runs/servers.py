@@ -25,18 +25,20 @@ def wait_until(condition):
 
 @contextmanager
 def stock_server(folder):
-    """Gives its port. Its catalogs are named for their storage: sqlite, duckdb, files and none."""
+    """Gives its port. Catalogs are named for their storage: sqlite, duckdb, files, tables, none."""
     tiled = [sys.executable, "-m", "tiled"]
     empty = folder / "empty.db"
     init = [*tiled, "catalog", "init", f"sqlite:///{empty.as_posix()}"]
     subprocess.run(init, check=True, capture_output=True)
     trees = []
-    for name in ("sqlite", "duckdb", "files", "none"):
+    for name in ("sqlite", "duckdb", "files", "none", "tables"):
         (home := folder / name).mkdir()
         shutil.copy(empty, home / "catalog.db")
-        storage = [] if name == "none" else [str(home / "files")]
+        storage = [] if name in ("none", "tables") else [str(home / "files")]
         if name in ("sqlite", "duckdb"):
             storage.append(f"{name}:///{(home / 'tables.db').as_posix()}")
+        if name == "tables":
+            storage.append(f"sqlite:///{(home / 'tables.db').as_posix()}")
         arguments = {"uri": f"sqlite:///{(home / 'catalog.db').as_posix()}"}
         arguments["writable_storage"] = storage
         trees.append({"path": f"/{name}", "tree": "catalog", "args": arguments})

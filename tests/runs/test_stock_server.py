@@ -8,6 +8,7 @@ import uuid
 from importlib.metadata import EntryPoint
 from pathlib import Path
 
+import numpy as np
 import pyarrow
 import pytest
 from bluesky import RunEngine
@@ -24,8 +25,9 @@ from relax_bluesky.analysis import analyze, read_rates
 from relax_bluesky.cli import main
 from relax_bluesky.devices import simulated_rig
 from relax_bluesky.documents import describe_shots, read_batches, unpack_shots
-from relax_bluesky.plans import relaxometry
+from relax_bluesky.plans import relaxometry, t1_map
 from relax_bluesky.store import _sender
+from tests.runs.cameras import QUICK, all_frames, camera_rig, same_map
 from tests.runs.composed import compose, plain, write
 from tests.runs.servers import API_KEY, Network, stock_server, wait_until
 
@@ -282,6 +284,7 @@ def test_a_killed_run_stops_counting_as_live_and_is_completed_later(
 import os, pathlib
 from relax_bluesky import open_store
 from relax_bluesky.store import _copy, _sender, _server
+from tests.runs.cameras import QUICK, all_frames, camera_rig, same_map
 from tests.runs.composed import compose, write
 _server.user_data_path = lambda *_, **__: pathlib.Path({str(tmp_path / "killed")!r})
 _copy.SILENCE_SECONDS, _sender.PAUSE_SECONDS = 0, 1000
@@ -307,7 +310,7 @@ import pathlib
 from bluesky import RunEngine
 from relax_bluesky import open_store
 from relax_bluesky.devices import simulated_rig
-from relax_bluesky.plans import relaxometry
+from relax_bluesky.plans import relaxometry, t1_map
 from relax_bluesky.store import _server
 _server.user_data_path = lambda *_, **__: pathlib.Path({str(tmp_path / "script")!r})
 RE = RunEngine()
@@ -381,3 +384,41 @@ def test_listings_of_many_pages_are_whole_and_in_order(address, connect, office)
     assert [header.uid for header in office.broker()] == uids
     assert [header.uid for header in office.broker[-2:]] == uids[-2:]
     assert office.broker[uids[7][:8]].uid == uids[7]
+
+
+def test_a_map_is_uploaded_as_it_is_taken_and_resumed_elsewhere(
+    address, connect, store, office, RE, network
+):
+    def follow(measurement):
+        network.lose_answer_to = b"PATCH /api/v1/array/" if measurement.batches == 1 else None
+        wait_until(lambda: office.runs() and office["last"].result().batches == measurement.batches)
+        assert office["last"].map_agent().batches == measurement.batches
+        yield from ()
+
+    plan = t1_map(camera_rig(), max_batches=3, delays=["1ms", "3ms"], between_batches=follow)
+    result = RE(plan).plan_result
+    store.close()
+    uploaded = connect(address)[result.uid]["frames"]["photoelectrons"].read()
+    np.testing.assert_array_equal(uploaded, all_frames(store[result.uid]))
+    assert office["last"].result().as_dict() == result.as_dict()
+    assert same_map(office["last"].map_agent().review(), result.estimate)
+    assert office.broker[result.uid].xarray("frames")["photoelectrons"].shape == uploaded.shape
+    assert main(["map", "--resume", "last", "--max-batches", "4", "--store", address]) == 0
+    assert office["last"].map_agent().batches == 4
+
+
+@pytest.mark.parametrize("address", ["tables"], indirect=True)
+def test_a_server_with_no_room_for_frames_says_so_and_they_are_kept(store, RE, caplog):
+    result = RE(t1_map(camera_rig(), max_batches=1, **QUICK)).plan_result
+    store.close()
+    assert "needs writable storage for files" in caplog.text
+    assert same_map(store[result.uid].map_agent().review(), result.estimate)
+
+
+def test_a_photodiodes_readings_come_back_from_a_server(store, office, RE):
+    result = RE(relaxometry(simulated_rig(detector="photodiode"), max_batches=3)).plan_result
+    store.close()
+    here, there = (each[result.uid].batches() for each in (store, office))
+    assert plain(here) == plain(there)
+    assert [b.counts.errors.tolist() for b in here] == [b.counts.errors.tolist() for b in there]
+    assert analyze("last", store=office).estimate == result.estimate
