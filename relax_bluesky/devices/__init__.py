@@ -16,10 +16,12 @@ if TYPE_CHECKING:
     from ._probe import Probe
     from ._profile import profile_folder, write_profile
     from ._rig import Rig
+    from ._scatter import LEAST_READOUTS
     from ._sequence import PulserLimits, Sequence, Steps, Timing, compile_batch
     from ._update import as_typed, update_rig_file
 
 __all__ = [
+    "LEAST_READOUTS",
     "Camera",
     "Counter",
     "Frame",
@@ -53,6 +55,7 @@ _HOMES = {
     "_probe": ("Probe",),
     "_profile": ("profile_folder", "write_profile"),
     "_rig": ("Rig",),
+    "_scatter": ("LEAST_READOUTS",),
     "_sequence": ("PulserLimits", "Sequence", "Steps", "Timing", "compile_batch"),
     "_update": ("as_typed", "update_rig_file"),
 }

@@ -21,6 +21,7 @@ from ..physics import Batch
 from ._protocols import (
     BatchPlayer,
     continue_from,
+    least_repetitions,
     point_settings_of,
     prefix_of,
     require,
@@ -202,7 +203,7 @@ class Measurement:
 def measure_batch(measurement: Measurement, batch: Batch | None = None) -> Plan[Recorded]:
     """Play `batch`, or the one that the `measurement` suggests; record it and the new estimate."""
     if batch is None:
-        batch = yield from off_loop(measurement.agent.suggest)
+        batch = _long_enough((yield from off_loop(measurement.agent.suggest)), measurement.rig)
     return (yield from measurement.take_batch(batch))
 
 
@@ -259,7 +260,7 @@ def take_batches(measurement: Measurement, limits: Limits, hook: Hook | None) ->
             yield Msg("checkpoint")
             yield from hook(measurement)
         first = False
-        wanted = yield from off_loop(measurement.agent.suggest)
+        wanted = _long_enough((yield from off_loop(measurement.agent.suggest)), measurement.rig)
         batch = _fitted(wanted, measurement, limits)
         if batch is not None:
             yield from measurement.take_batch(batch)
@@ -289,4 +290,10 @@ def _fitted(batch: Batch, measurement: Measurement, limits: Limits) -> Batch | N
     if share >= 1:
         return batch
     repetitions = int(share * batch.repetitions)
-    return Batch(batch.shots, repetitions) if repetitions >= 1 else None
+    enough = repetitions >= least_repetitions(measurement.rig, batch)
+    return Batch(batch.shots, repetitions) if enough else None
+
+
+def _long_enough(batch: Batch, rig: Any) -> Batch:
+    least = least_repetitions(rig, batch)
+    return batch if batch.repetitions >= least else Batch(batch.shots, least)

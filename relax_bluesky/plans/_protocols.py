@@ -3,11 +3,12 @@
 Measuring needs a `BatchPlayer`. The functions below give what a device may add to that.
 """
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any, Protocol
 
-from ..devices import RigConfig
+from ..devices import LEAST_READOUTS, RigConfig
 from ..errors import InputError
 from ..physics import TRANSITIONS, Batch
 
@@ -73,6 +74,16 @@ def has_camera(rig: Any) -> bool:
     if isinstance(detector := getattr(rig, "detector", None), str):  # which needs no connection
         return detector == "camera"
     return getattr(rig, "frame_shape", None) is not None
+
+
+def has_photodiode(rig: Any) -> bool:
+    return getattr(rig, "detector", None) == "photodiode"
+
+
+def least_repetitions(rig: Any, batch: Batch) -> int:
+    """The fewest that `rig` takes of a `batch`: a photodiode's errors come from their scatter."""
+    most_frequent = max(shot.repeats for shot in batch.shots)
+    return math.ceil(LEAST_READOUTS / most_frequent) if has_photodiode(rig) else 1
 
 
 def settings_of(rig: Any) -> dict[str, Any]:
