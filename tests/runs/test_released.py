@@ -1,6 +1,7 @@
 """What has been released is forever: stored runs keep opening, and names keep their meaning.
 
 `fixtures/store_v1` holds a run that was killed while writing, and the run that resumed it.
+`fixtures/store_v2` holds a run of a photodiode, and a map.
 """
 
 import json
@@ -68,3 +69,27 @@ def test_new_runs_have_every_key_of_version_1(RE, store):
     before, now = (run.start["relax_bluesky"] for run in (old, new))
     assert now.keys() == before.keys() - {"resumes"}
     assert now["agent"].keys() >= before["agent"].keys()
+
+
+def test_version_2_readings_and_frames_are_read_exactly():
+    diode, plate = open_store(FIXTURES / "store_v2").runs()
+    first, *others = diode.batches()
+    assert (len(others), first.counts[0]) == (3, -83546.88358275806)
+    assert first.counts.errors[0] == 9.696415848993146
+    first, second = plate.frames()
+    assert (first.batch.shots[2].delay, first.batch.shots[2].repeats) == (4e-4, 187)
+    assert (second.counts.shape, second.counts[2, 3, 4]) == ((6, 8, 12), 1980970.875)
+    assert plate.spin_memory().verdict == "undecided"
+    assert plate.summary()["t1_median"] == 0.0011837679194286466
+
+
+@pytest.mark.slow
+def test_version_2_runs_are_analysed_as_they_were_recorded_and_resumed(printed, tmp_path):
+    shutil.rmtree(tmp_path / "old")
+    shutil.copytree(FIXTURES / "store_v2", tmp_path / "old")
+    for recorded, command, key in zip(
+        printed("runs"), ("run", "map"), ("gamma_plus", "t1_median"), strict=True
+    ):
+        analysed = printed("analyze", recorded["uid"])
+        assert analysed[key] == pytest.approx(recorded[key], rel=0.03)
+        assert printed(command, "--resume", recorded["uid"], "--max-batches", 5)["batches"] == 5
