@@ -6,7 +6,7 @@ stream    one event for each  data keys
 frames    shot of a batch     batch, lab_time, repetitions, shot (from 1), shots, prepare, read,
                               delay, repeats, checksum, and the external key photoelectrons: the
                               sum of that shot's exposures. This is the record.
-memory    run                 the fields of `SpinMemory`
+memory    verdict             the fields of `SpinMemory`
 primary   batch               batch, lab_time, the agent's progress, width, time_left, and the
                               readings of any detectors
 result    run                 stop_reason, batches, lab_time, warnings (one a line),
@@ -140,10 +140,10 @@ def _rows(documents: Iterable[tuple[str, Document]], stream: str) -> Iterator[di
 class SpinMemory(NamedTuple):
     """How much spin a laser pulse leaves, on coarse tiles of the field."""
 
-    #: The length of that pulse, the agent's `memory_limit`, and whether the map was refused.
+    #: The length of that pulse, the agent's `memory_limit`, and passed, refused or undecided.
     laser: float
     limit: float
-    refused: bool
+    verdict: str
     #: The spin signal of a pulse twice as long, over that of this one, less 1; and its standard
     #: deviation. Both are NaN where a tile shows no spin signal.
     bound: NDArray[np.float64]
@@ -153,10 +153,10 @@ class SpinMemory(NamedTuple):
 
 
 def read_memory(documents: Iterable[tuple[str, Document]]) -> SpinMemory | None:
-    """The measurement of spin memory among one run's `documents`, if there is one."""
-    for row in _rows(documents, MEMORY):
+    """The last measurement of spin memory among one run's `documents`, if there is one."""
+    for row in reversed(list(_rows(documents, MEMORY))):
         tiles = (np.array(row[name], dtype=float) for name in ("bound", "error", "memory"))
-        return SpinMemory(row["laser"], row["limit"], bool(row["refused"]), *tiles)
+        return SpinMemory(row["laser"], row["limit"], row["verdict"], *tiles)
     return None
 
 

@@ -20,13 +20,13 @@ from ..options import LimitOptions, MapOptions, MemoryOptions, RetryOptions, spe
 from ..store import FrameFile, as_stored, frame_file_for
 from ._camera import MapMeasurement
 from ._measurement import Hook, Limits, take_batches, with_result
+from ._memory_check import with_memory_check
 from ._positioners import chosen_detectors, connect
 from ._protocols import BatchPlayer, has_camera, record_of, require, settings_of
 from ._relaxometry import measuring_metadata
 from ._resume import resumed_map_options, take_up
 from ._runs import in_run, users_metadata, while_staged
 from ._settings import check_microwaves, given_options, one_after_another, over_goals
-from ._spin_memory import with_memory_check
 from ._stubs import Plan, is_rehearsal, off_loop, with_retries
 
 _TABLES = (LimitOptions, MapOptions, MemoryOptions, RetryOptions)
@@ -113,7 +113,7 @@ def _map_run(
     metadata = measuring_metadata("t1_map", rig, agent, detectors, arguments, resume)
     metadata |= map_metadata(agent.settings, record_of(rig), resume and resume.uid, agent.shape)
     memory = None if resume is None else (yield from off_loop(resume.spin_memory))
-    has_passed = memory is not None and not memory.refused and memory.limit <= agent.memory_limit
+    has_passed = memory and memory.verdict == "passed" and memory.limit <= agent.memory_limit
     take = with_memory_check if checks.check_memory and not has_passed else take_batches
     opened: list[str] = []  # stays empty in a rehearsal
 
