@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -11,9 +12,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from relax_bluesky import Agent, Batch, InputError, Shot
-from relax_bluesky.analysis import analyze, export
+from relax_bluesky.analysis import analyze, export, export_rates
 from relax_bluesky.cli import main
 from relax_bluesky.physics import Rates
+from relax_bluesky.tables import RateTable
 from tests.analysis.counting import fed_agent, fixed_cycle
 
 HEADER = "batch,prepare,read,delay (s),readouts,counts"
@@ -158,3 +160,29 @@ def test_a_failure_leaves_the_earlier_file(lab, tmp_path, monkeypatch):
     assert [(p.name, p.read_text(encoding="utf-8")) for p in tmp_path.iterdir()] == [
         ("run.nc", "earlier")
     ]
+
+
+@pytest.fixture(scope="module")
+def short():
+    return analyze(fed_agent(batches=1, shots=fixed_cycle(["00", "+0"], [0, 1.234])))
+
+
+@pytest.mark.slow
+@settings(max_examples=60)
+@given(st.lists(st.sampled_from([*"=+-@,;|\t\n\r\"' #1.\0\x1b\udcff", "NV", " (us)"])).map("".join))
+def test_any_name_stays_one_cell_of_text(short, tmp_path_factory, name):
+    path = tmp_path_factory.getbasetemp() / "named.csv"
+    export(replace(short, sample=name), path)
+    with path.open(encoding="utf-8", newline="") as file:
+        rows = list(csv.reader(file))
+    assert len(rows) == 5
+    assert not rows[1][-1].lstrip().startswith(tuple("=+-@"))
+    assert analyze(path).estimate == short.estimate
+
+
+def test_a_table_of_rates_names_its_sample(tmp_path):
+    rows = [{"point": 1, "b": 0.1, "t1": 1e-3, "sigma_t1": 1e-4, "warnings": []}]
+    table = RateTable("sweep", "uid", {"b": "T"}, ("t1",), rows, 1.0, sample="=NV\n7")
+    export_rates(table, tmp_path / "rates.csv")
+    with (tmp_path / "rates.csv").open(encoding="utf-8") as file:
+        assert next(csv.DictReader(file))["sample"] == "'=NV; 7"

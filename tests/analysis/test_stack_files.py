@@ -237,7 +237,7 @@ def cut(write):
         (npy(np.array([SIGNAL, REFERENCE, SIGNAL[::-1]])), LISTED, "may not be repeats"),
         (tiff(np.vstack([SIGNAL] * 3), imagej=True), {"delays": "0:6ms"}, "0us:5ms:10;"),
         (npy(0 * SIGNAL), LISTED, "only zeros"),
-        (tiff(SIGNAL[0]), LISTED, "single images"),
+        (tiff(SIGNAL[0]), LISTED, "a single image"),
         (cut(npy(SIGNAL)), LISTED, "cut short"),
         (cut(page_by_page()), LISTED, "cut short"),
         (cut(tiff(SIGNAL, imagej=True)), LISTED, "cut short"),
@@ -252,6 +252,9 @@ def test_runs_along_further_axes_stay_a_curve(saved):
     runs = np.random.default_rng(0).poisson(1e4 + 3e3 * np.exp(-DELAYS / 1e-3), (20, 30, 10))
     for arrays, label in (
         ({"pl": runs[:3, :12]}, "pl (36 runs)"),
+        ({"pl": np.vstack([runs, runs])[:, :4]}, "pl (160 runs)"),
+        ({"frames": runs[0]}, "frames (30 runs)"),
+        ({f"pl_run_{n}": runs[n] for n in range(5)}, "pl (150 runs)"),
         ({"sweeps": runs}, "sweeps (600 runs)"),
         ({"pl": runs[0, 0], "confocal": np.ones((20, 30, 30))}, "pl"),
     ):

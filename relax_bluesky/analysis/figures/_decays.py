@@ -12,7 +12,7 @@ from ...maps import Region
 from ...physics import Array
 from ..t1 import CurveFit
 from ._left_out import draw_left_out
-from ._style import MARKERS, PALETTE, axis_unit, log_axis, note, signal_label
+from ._style import MARKERS, PALETTE, axis_unit, log_axis, note, plain_ticks, signal_label
 
 _MOST_CURVES = 6
 _CLOSE = 1.3  # delays within this factor may be averaged
@@ -117,6 +117,7 @@ def _draw_decay(
             log_axis(top, "x", most=4)
         else:
             top.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(least / size)), linscale=0.4)
+            plain_ticks(top.xaxis)
     dots: dict[str, Any] = {"marker": "o", "linestyle": "", "color": PALETTE[0]}
     if many := len(data.delays) > 300:
         dots |= {"markersize": 1.2, "alpha": 0.5, "rasterized": True}

@@ -97,16 +97,21 @@ def _image_height(estimate: MapEstimate) -> float:
 
 
 def _middle_region(estimate: MapEstimate) -> tuple[slice, slice]:
-    """Of nine by nine parts of the image, the one nearest to its middle that is mostly good."""
+    """Of nine by nine parts of the image, the one nearest to its middle that has a single T1."""
     rows, columns = (np.array_split(np.arange(n), min(9, n)) for n in estimate.flags.shape)
     parts = [(slice(r[0], r[-1] + 1), slice(c[0], c[-1] + 1)) for r in rows for c in columns]
     centre = np.array(estimate.flags.shape) / 2
     parts.sort(key=lambda part: np.hypot(*([(s.start + s.stop) / 2 for s in part] - centre)))
-    for worst in (0, 1):  # early in a run, every pixel is still undetermined
-        shares = np.array([np.mean(estimate.flags[part] <= worst) for part in parts])
-        if shares.max() > 0.5:
-            break
-    return parts[int(np.argmax(shares >= 0.8 * shares.max()))]
+    return min(parts, key=lambda part: _unfitness(estimate, part))
+
+
+def _unfitness(estimate: MapEstimate, part: tuple[slice, slice]) -> int:
+    """0 if most pixels are good and agree; 1 if they differ; 2 if undetermined; otherwise 3."""
+    flags = estimate.flags[part]
+    if np.mean(good := flags == 0) < 0.8:
+        return 2 if np.mean(flags <= FLAGS.index("undetermined")) >= 0.8 else 3
+    t1, sigma = estimate.t1[part][good], estimate.sigma_t1[part][good]
+    return int(np.std((t1 - np.median(t1)) / sigma) > 1.2)
 
 
 def _colour(flag: str) -> str:

@@ -12,6 +12,7 @@ import matplotlib
 import numpy as np
 from matplotlib import cbook
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.mathtext import MathTextParser
 from matplotlib.rcsetup import cycler
@@ -179,14 +180,19 @@ def log_axis(axes: Axes, which: str, most: int = 6) -> None:
     decades = np.log10(high / low)
     steps = (1, 2, 5) if 3 * decades <= most + 1 else (1, 3) if 2 * decades <= most + 1 else (1,)
     axis.set_major_locator(LogLocator(subs=steps, numticks=most + 3))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick_label(value)))
+    plain_ticks(axis)
     axis.set_minor_formatter(NullFormatter())
     if decades > 3.5:
         axis.set_minor_locator(NullLocator())
 
 
+def plain_ticks(axis: Axis) -> None:
+    """Write the powers of ten on a logarithmic `axis` as plain numbers, where those are short."""
+    axis.set_major_formatter(FuncFormatter(lambda value, _: _tick_label(value)))
+
+
 def _tick_label(value: float) -> str:
-    if 1e-3 <= value < 1e5:
+    if value <= 0 or 1e-3 <= value < 1e5:
         return f"{value:g}"
     digit, exponent = f"{value:.0e}".split("e")
     return "$" + rf"{digit}\times" * (digit != "1") + f"10^{{{int(exponent)}}}$"

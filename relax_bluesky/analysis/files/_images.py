@@ -49,46 +49,48 @@ def is_stack(contents: Contents, options: FileOptions, insisted: bool) -> bool:
             "frames to fit: open it with xarray or ImageJ, or analyse the run or stack behind it"
         )
     blocks = _blocks(contents)
-    if not blocks:
-        if any(each.heading.startswith("frames") and _is_image(each) for each in contents.arrays):
-            raise InputError(
-                f"{contents.source} holds single images, but no stack; "
-                "save the frames of all the delays in one file"
-            )
-        return False
     signals = named_roles(options.columns).get("signal", [])
-    if signals and not all(isinstance(_named(contents, each), Block) for each in signals):
+    if not all(_named(contents, name) for name in signals):
+        return False
+    if not blocks:
+        if [each.name for each in contents.arrays if _is_image(each)] == ["image"]:
+            _refuse_one_image(contents, options)
         return False
     if insisted:
         return True
-    plain = [each for each in blocks if _looks_like_images(each)]
+    lines = {each.shape[0] for each in contents.arrays if len(each.shape) == 1}
+    if any(_has_images(each, lines) for each in blocks):
+        return True
     try:
-        if not any(_is_along_a_line(each, contents) for each in plain):
-            curve_from(contents, "time", options.unit, options.columns)
-            return False
+        curve_from(contents, "time", options.unit, options.columns)
     except InputError:
-        return bool(plain) or any(sorted(each.shape)[-3] > 3 for each in blocks)
-    return True
+        return any(sorted(each.shape)[-3] > 3 for each in blocks)
+    return False
+
+
+def _refuse_one_image(contents: Contents, options: FileOptions) -> None:
+    if not options.columns and not any(len(each.shape) == 1 for each in contents.arrays):
+        raise InputError(
+            f"{contents.source} holds a single image; save the frames of all the delays in one file"
+        )
 
 
 def _is_image(array: Named) -> bool:
     return isinstance(array, Block) and len(array.shape) == 2 and min(array.shape) >= 8
 
 
-def _looks_like_images(block: Block) -> bool:
-    names = names_in_file(block)
-    if {"y", "x"} <= set(names) or _IMAGES.search(block.name.lower()):
-        return True
-    lengths = sorted(n for n, name in zip(block.shape, names, strict=True) if name != "repeat")
-    if len(lengths) < 3 or _RUNS.search(block.words):
-        return False
-    return lengths[-3] >= 4 and lengths[-2] >= 16
-
-
-def _is_along_a_line(block: Block, contents: Contents) -> bool:
-    """An array of images that has nothing to do with the delays does not make a stack."""
-    lengths = {each.shape[0] for each in contents.arrays if len(each.shape) == 1}
-    return not lengths or bool(lengths & set(block.shape))
+def _has_images(block: Block, lines: set[int]) -> bool:
+    """Whether it plainly has one at each delay. `lines` are the lengths of any lists of delays."""
+    names, shape = names_in_file(block), block.shape
+    is_named = {"y", "x"} <= set(names) or bool(_IMAGES.search(block.words))
+    for axis, name in enumerate(names):
+        if name in ("", "delay") and (not lines or shape[axis] in lines):
+            others = [n for k, n in enumerate(shape) if k != axis and names[k] != "repeat"]
+            short, long = sorted([0, 0, *others])[-2:]
+            is_large = short >= 8 and short * long >= 256 and not _RUNS.search(block.words)
+            if is_named or is_large:
+                return True
+    return False
 
 
 def _blocks(contents: Contents) -> list[Block]:
@@ -116,7 +118,7 @@ def _joined(images: list[Block]) -> Block:
     return Block(first.group, re.sub(r"\d+$", "*", first.heading), stored, Allowance(first.source))
 
 
-def _named(contents: Contents, name: str) -> Named | None:
+def _named(contents: Contents, name: str) -> Block | None:
     """The array of frames that has this `name`, if one has."""
     blocks = Contents(contents.source, list(_blocks(contents)))
     if "[" in name:  # part of an array, as a curve takes
@@ -125,7 +127,7 @@ def _named(contents: Contents, name: str) -> Named | None:
         (found,) = look_up(name, blocks, blocks, "time")
     except ValueError:
         return None
-    return found
+    return found if isinstance(found, Block) else None
 
 
 def _signal_and_reference(contents: Contents, roles: dict[str, list[str]]) -> list[Block]:
@@ -134,7 +136,7 @@ def _signal_and_reference(contents: Contents, roles: dict[str, list[str]]) -> li
     if not blocks:
         raise InputError(f"{contents.source} holds no stack of images")
     if wanted := roles.get("signal", []) + roles.get("reference", []):
-        found = [each for name in wanted if isinstance(each := _named(contents, name), Block)]
+        found = [each for name in wanted if (each := _named(contents, name))]
         if len(found) < len(wanted) or len(wanted) > 2 or "signal" not in roles:
             raise InputError(
                 f"--columns needs a signal, and any reference, of {contents.source}: {listed}"

@@ -94,7 +94,9 @@ def read_tiff(file: IO[bytes], source: str, decimal: str | None) -> Contents:
     with _opened(file) as tiff:
         images = _images(tiff, File.at(source))
         tree = _notes(tiff)
-    names = ["frames"] if len(images) == 1 else [f"frames {n + 1}" for n in range(len(images))]
+    names = ["frames" if len(each.shape) > 2 else "image" for each in images]
+    if len(images) > 1:
+        names = [f"{name} {number}" for number, name in enumerate(names, 1)]
     return contents_of(tree | dict(zip(names, images, strict=True)), source, decimal)
 
 
