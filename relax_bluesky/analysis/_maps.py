@@ -20,8 +20,8 @@ from ._record import chosen_batches
 from ._result import Analysis
 from .files import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
 
-#: The numbers in a stack that is fitted in about the time that workers take to start.
-_SMALL = 100_000_000
+#: With fewer numbers in a stack, a second worker saves less time than it takes to start.
+_SMALL = 50_000_000
 _PER_WORKER = 2_000_000  # a worker with fewer would have no tile
 
 

@@ -53,8 +53,8 @@ def map_headline(estimate: MapEstimate) -> str:
 def draw_map(figure: Figure, analysis: MapAnalysis) -> Region:
     """Fill a figure, but for its title and caption. Returns the region that it shows."""
     estimate = analysis.estimate
-    where = analysis.where if analysis.region else _middle_region(estimate)
-    region = analysis.region or analysis.fit.region(where)
+    where = analysis.where if analysis.region else _default_region(estimate)
+    region = analysis.region or analysis.fit.region(None if is_everywhere(where) else where)
     grid = figure.add_gridspec(3, 1, height_ratios=[_image_height(estimate), 0.2, 2.1])
     upper, lower = grid[0].subgridspec(1, 2), grid[2].subgridspec(1, 2)
     left, right, key = (figure.add_subplot(place) for place in (upper[0], upper[1], grid[1]))
@@ -87,7 +87,7 @@ def draw_map(figure: Figure, analysis: MapAnalysis) -> Region:
     decay = lower[1].subgridspec(2, 1, height_ratios=[3, 1])
     top = figure.add_subplot(decay[0])
     draw_region(top, figure.add_subplot(decay[1], sharex=top), region)
-    top.set_title(_region_title(region))
+    top.set_title(_region_title(region, is_everywhere(where)))
     return region
 
 
@@ -96,22 +96,23 @@ def _image_height(estimate: MapEstimate) -> float:
     return float(np.clip(2.3 * rows / columns, 1.2, 2.6))
 
 
-def _middle_region(estimate: MapEstimate) -> tuple[slice, slice]:
-    """Of nine by nine parts of the image, the one nearest to its middle that has a single T1."""
+def _default_region(estimate: MapEstimate) -> tuple[slice, slice] | str:
+    """Of nine by nine parts of the image, the one nearest to its middle that has a single T1.
+
+    While no part has enough good pixels, as early in a run, it is all the usable ones.
+    """
     rows, columns = (np.array_split(np.arange(n), min(9, n)) for n in estimate.flags.shape)
     parts = [(slice(r[0], r[-1] + 1), slice(c[0], c[-1] + 1)) for r in rows for c in columns]
     centre = np.array(estimate.flags.shape) / 2
     parts.sort(key=lambda part: np.hypot(*([(s.start + s.stop) / 2 for s in part] - centre)))
-    return min(parts, key=lambda part: _unfitness(estimate, part))
+    good = [part for part in parts if np.mean(estimate.flags[part] == 0) >= 0.8]
+    return next((part for part in good if _is_even(estimate, part)), good[0] if good else "all")
 
 
-def _unfitness(estimate: MapEstimate, part: tuple[slice, slice]) -> int:
-    """0 if most pixels are good and agree; 1 if they differ; 2 if undetermined; otherwise 3."""
-    flags = estimate.flags[part]
-    if np.mean(good := flags == 0) < 0.8:
-        return 2 if np.mean(flags <= FLAGS.index("undetermined")) >= 0.8 else 3
-    t1, sigma = estimate.t1[part][good], estimate.sigma_t1[part][good]
-    return int(np.std((t1 - np.median(t1)) / sigma) > 1.2)
+def _is_even(estimate: MapEstimate, part: tuple[slice, slice]) -> bool:
+    """Whether its pixels agree within their errors."""
+    t1, sigma = estimate.t1[part], estimate.sigma_t1[part]
+    return bool(np.nanstd((t1 - np.nanmedian(t1)) / sigma) < 1.2)
 
 
 def _colour(flag: str) -> str:
@@ -196,11 +197,11 @@ def _histogram(axes: Axes, t1: Array, typical: float, unit: str) -> None:
     axes.legend(loc="upper right", labelspacing=0.25, borderaxespad=0)
 
 
-def _region_title(region: Region) -> str:
-    title = f"(d) {region.pixels:,} pixel{'s' * (region.pixels != 1)}"
+def _region_title(region: Region, is_all: bool) -> str:
+    title = f"(d) {region.pixels:,} {'usable ' * is_all}pixel{'s' * (region.pixels != 1)}"
     if not region.t1 > 0:
         return title
     title += f": $T_1$ = {format_measured(region.t1, region.sigma_t1, 'time')}"
     if region.stretch and region.sigma_stretch:
-        title += f", stretch {format_measured(region.stretch, region.sigma_stretch, 'number')}"
+        title += f"\nstretch = {format_measured(region.stretch, region.sigma_stretch, 'number')}"
     return typeset(title)
