@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..caveats import Caveat
 from ..documents import read_start
 from ..errors import InputError
 from ..executor import Executor, checked, counting, started
@@ -150,9 +151,11 @@ def of_stack(
             fit = StackFit(stack, stretch, run)
         except InputError as error:
             raise InputError(f"{stack.source}: {error}") from None
-        estimate = replace(fit.estimate, warnings=(*fit.estimate.warnings, *stack.warnings))
+        estimate = fit.estimate
     weakref.finalize(fit, forget_unpacked)
     levels = [each.saturation for each in stack.frames if each.saturation < np.inf]
+    warnings = estimate.warnings if levels else tuple(map(_as_missing, estimate.warnings))
+    estimate = replace(estimate, warnings=(*warnings, *stack.warnings))
     settings = {
         "stretch": stretch,
         "axes": [list(axis) for axis in stack.axes],
@@ -162,6 +165,17 @@ def of_stack(
     }
     known: dict[str, Any] = {"fit": fit, "settings": settings, "stack": stack}
     return MapAnalysis(source=stack.source, estimate=estimate, sample=stack.sample, **known)
+
+
+def _as_missing(warning: Caveat) -> Caveat:
+    """The fit takes any NaN for saturation, but a stack without a ceiling had it in its file."""
+    if warning.code != "saturated":
+        return warning
+    text = (
+        f"{100 * warning.numbers['share']:.0f} % of the lit pixels have a missing value in some "
+        "frame; they are flagged saturated"
+    )
+    return Caveat("missing-values", text, **warning.numbers)
 
 
 def _as_chosen(stack: Stack, traces: Array, choices: CurveOptions, stretch: bool) -> Stack:

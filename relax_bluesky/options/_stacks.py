@@ -1,5 +1,6 @@
 """The options of an analysis that concern a stack of images, or its result."""
 
+import os
 from typing import Any
 
 from ..errors import InputError
@@ -10,6 +11,12 @@ def _level(value: Any, name: str) -> float:
     if isinstance(value, bool | str) or not hasattr(value, "__float__") or not float(value) > 0:
         raise InputError(f"{name} must be a number above zero, not {value!r}")
     return float(value)
+
+
+def _path(value: Any, name: str) -> str:
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{name} must be the path of a file, not {value!r:.60}")
+    return os.fspath(value)
 
 
 class StackOptions(Options):
@@ -28,7 +35,9 @@ class StackOptions(Options):
         "and x. Several may share an axis: delay,signal/reference,y,x reads interleaved frames.",
     )
     reference_file: Any = option(
-        text("FILE"), None, "A second stack of the same shape, with the reference frames."
+        Kind(_path, str, "FILE"),
+        None,
+        "A second stack of the same shape, with the reference frames.",
     )
     saturation: float | None = option(
         Kind(_level, float, "LEVEL"),

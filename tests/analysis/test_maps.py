@@ -76,6 +76,13 @@ def test_saturation_at_any_level_is_found_or_doubted():
     assert not flagged(analyze(stack, delays=DELAYS, saturation=np.inf), "saturated")
 
 
+def test_masked_pixels_are_not_blamed_on_the_light():
+    stack = np.ma.masked_array(frames())
+    stack[:, :6] = np.ma.masked
+    (warning,) = analyze(stack, delays=DELAYS).estimate.warnings
+    assert (warning.code, warning.numbers) == ("missing-values", {"share": 0.25})
+
+
 def test_frames_that_were_never_measured_are_left_out():
     stack = np.array([frames(seed=n) for n in range(4)], dtype=float)
     stack[3, 5:], stack[:, 1] = 0, np.nan

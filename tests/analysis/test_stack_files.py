@@ -103,6 +103,7 @@ SIGNALS = {
     "npy, axes of length 1": (npy(SIGNAL[None, :, None]), {"delays": US, "unit": "us"}),
     "npy, turned": (npy(SIGNAL.T), LISTED | {"axes": "x,y,delay"}),
     "npz": (npz(tau_us=US, pl=SIGNAL, x=np.arange(32), exposure_ms=np.arange(10)), {}),
+    "npz, with errors": (npz(pl=SIGNAL, pl_std=REFERENCE), LISTED),
     "npz, unnamed": (npz(arr_0=SIGNAL, arr_1=US), {"unit": "us"}),
     "npz, compressed": (npz(np.savez_compressed, delays=US, delay_unit="us", a=LAST), {}),
     "npz, compressed, Fortran": (npz(np.savez_compressed, a=np.asfortranarray(LAST)), LISTED),
@@ -165,6 +166,7 @@ def test_a_reference_in_a_second_file(saved):
     assert_holds(opened(saved(npy(SIGNAL)), reference_file=other, **LISTED), SIGNAL, REFERENCE)
 
 
+@pytest.mark.slow
 @settings(max_examples=15, deadline=None)
 @given(st.permutations(range(4)), st.sampled_from("CF"), st.sampled_from([50, 3000, 10**5]))
 def test_any_order_of_axes_in_any_size_of_piece(tmp_path_factory, order, layout, size):
@@ -236,6 +238,8 @@ def cut(write):
         (tiff(INTERLEAVED, metadata=None), {"delays": "10us:6ms:log"}, "bright and dark in turn"),
         (npy(np.array([SIGNAL, REFERENCE, SIGNAL[::-1]])), LISTED, "may not be repeats"),
         (tiff(np.vstack([SIGNAL] * 3), imagej=True), {"delays": "0:6ms"}, "0us:5ms:10;"),
+        (npz(a=SIGNAL, tau_us=US), {"columns": "signal=b"}, "needs a signal.*'a' .10 x"),
+        (npy(SIGNAL), {"delays": []}, "0 delays are too few"),
         (npy(0 * SIGNAL), LISTED, "only zeros"),
         (tiff(SIGNAL[0]), LISTED, "a single image"),
         (cut(npy(SIGNAL)), LISTED, "cut short"),

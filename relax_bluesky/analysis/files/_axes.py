@@ -14,6 +14,7 @@ from ._arrays import Block, words_of
 from ._delays import Delays
 
 PAIRS = ("signal/reference", "reference/signal")
+_FEWEST = 3  # delays, below which nothing can be fitted
 _NAMES = ("delay", "repeat", *PAIRS, "y", "x")
 _IN_FILES = {
     "y": r"(y|rows?|height)\b.*",
@@ -37,7 +38,7 @@ def axis_names(given: str | Sequence[str] | None) -> list[str]:
     """The setting `axes`, checked as far as it can be without a file."""
     if given is None:
         return []
-    listed = given.split(",") if isinstance(given, str) else given
+    listed = given if isinstance(given, list | tuple) else str(given).split(",")
     names = [parse_choice(str(each).strip().lower(), _NAMES, "name in --axes") for each in listed]
     repeated = any(names.count(each) > 1 for each in _NAMES if each != "repeat")
     if repeated or not {"delay", "y", "x"} <= set(names) or set(PAIRS) <= set(names):
@@ -58,6 +59,8 @@ def names_in_file(block: Block) -> list[str]:
 
 def find_layout(block: Block, delays: Delays, given: list[str], pair: bool | None) -> Layout:
     """`pair` says whether an axis of length 2 holds signal and reference, if that is known."""
+    if delays.count is not None and delays.count < _FEWEST:
+        raise InputError(f"{block.source}: {delays.count} delays are too few ({delays.origin})")
     names = given or _plain_names(block, delays, pair)
     y, x = _image_axes(block, names)
     lengths = [length for axis, length in enumerate(block.shape) if axis not in (y, x)]
@@ -146,7 +149,8 @@ def _plain_names(block: Block, delays: Delays, pair: bool | None) -> list[str]:
             if all(said in ("", name) for said, name in zip(stated, names, strict=True)):
                 readings.append(names)
     readings.sort(key=lambda names: names.index("delay"))
-    fitting = [each for each in readings if delays.count in (None, shape[each.index("delay")])]
+    lengths = range(_FEWEST, max(shape) + 1) if delays.count is None else [delays.count]
+    fitting = [each for each in readings if shape[each.index("delay")] in lengths]
     likely = [each for each in fitting if _is_likely(shape, each, delays.count is not None)]
     found = fitting if len(fitting) == 1 else likely
     if not fitting:

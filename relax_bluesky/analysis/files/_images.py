@@ -18,6 +18,7 @@ from ._formats import read_file
 from ._given import look_up, named_roles
 from ._layout import SECOND
 from ._repeats import stem
+from ._roles import ERROR
 from ._stack import Frames, Stack
 from ._stored import File, InMemory, Joined
 
@@ -49,23 +50,27 @@ def is_stack(contents: Contents, options: FileOptions, insisted: bool) -> bool:
             "frames to fit: open it with xarray or ImageJ, or analyse the run or stack behind it"
         )
     blocks = _blocks(contents)
+    lines = {each.shape[0] for each in contents.arrays if len(each.shape) == 1}
     signals = named_roles(options.columns).get("signal", [])
     if not all(_named(contents, name) for name in signals):
-        return False
+        return any(_has_images(each, lines) for each in blocks) and not _is_curve(contents, options)
     if not blocks:
         if [each.name for each in contents.arrays if _is_image(each)] == ["image"]:
             _refuse_one_image(contents, options)
         return False
     if insisted:
         return True
-    lines = {each.shape[0] for each in contents.arrays if len(each.shape) == 1}
     if any(_has_images(each, lines) for each in blocks):
         return True
+    return any(sorted(each.shape)[-3] > 3 for each in blocks) and not _is_curve(contents, options)
+
+
+def _is_curve(contents: Contents, options: FileOptions) -> bool:
     try:
         curve_from(contents, "time", options.unit, options.columns)
     except InputError:
-        return any(sorted(each.shape)[-3] > 3 for each in blocks)
-    return False
+        return False
+    return True
 
 
 def _refuse_one_image(contents: Contents, options: FileOptions) -> None:
@@ -142,6 +147,7 @@ def _signal_and_reference(contents: Contents, roles: dict[str, list[str]]) -> li
                 f"--columns needs a signal, and any reference, of {contents.source}: {listed}"
             )
         return found
+    blocks = [each for each in blocks if not ERROR.search(each.words)] or blocks
     signals = [each for each in blocks if not SECOND.search(each.name.lower().replace("_", " "))]
     if len(blocks) == 1 or (len(blocks), len(signals)) == (2, 1):
         return sorted(blocks, key=lambda each: each not in signals)

@@ -18,7 +18,7 @@ _SWEPT = {  # the likeliest names first
     "time": (r"delay|tau|\u03c4|wait|dark|duration|length|controlled", r"time|zeit|^ts?\b|^x\b"),
     "frequency": (r"freq|controlled", r"^fs?\b|^x\b"),
 }
-_ERROR = re.compile(
+ERROR = re.compile(
     r"err|sigma|\u03c3|uncert|\u00b1|\+/?-|fehler|std|deviation|noise|\b(s\.?e\.?m?|sd|ste|dy)\b"
 )
 _DERIVED = re.compile(r"\b(norm\w*|ratio|contrast|diff\w*)\b")
@@ -167,7 +167,7 @@ def find_traces(contents: Contents, kind: str, axis: Named) -> tuple[list[Trace]
         and not each.stated_unit("time")
         and not (is_numbered_run(each) and stem(each) == stem(axis))
     ]
-    sigmas = [each for each in others if _ERROR.search(each.words)]
+    sigmas = [each for each in others if ERROR.search(each.words)]
     signals = [each for each in others if each not in sigmas]
     if len(sigmas) < len(signals):  # any others are settings, copied to every row
         signals = [each for each in signals if each.varies] or signals
