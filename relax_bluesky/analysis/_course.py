@@ -1,7 +1,10 @@
 """The course of one stored run, followed as its documents come."""
 
+import math
 from collections import Counter, defaultdict, deque
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from ..agent import Agent
@@ -18,17 +21,37 @@ from ..documents import (
     decode_batch,
     resume_chain,
 )
+from ..errors import InputError
 from ..inference import renumbered
+from ..map_documents import Frame
+from ..maps import MapAgent
 from ..physics import Array, Batch, brightness_of, contrasts_of, errors_of
-from ..store import WatchedRun, earlier_run, kind_of
-from ..tables import CHANGES, SEGMENTS, TRACK, RateTable, Row, track_table
+from ..store import StoredRun, WatchedRun, earlier_run, kind_of
+from ..tables import CHANGES, SEGMENTS, TRACK, RateTable, Row, sample_in, track_table
 from ._callback import LiveEstimate
+from ._map_runs import DocumentedMap
+from ._maps import of_run
 from ._result import Analysis
+from ._runs import Run
 
 #: A lab time, a value and its standard deviation.
 Point = tuple[float, float, float]
 #: A night of refocusing or of retries makes many rows, of which the last say enough.
 _MOST_ROWS = 50
+
+
+class _FollowedMap(DocumentedMap):
+    """The documents so far of a `stored` map, in memory. Its frames are wherever that has them."""
+
+    def __init__(self, stored: StoredRun, find: Callable[[str], StoredRun]) -> None:
+        super().__init__(Run(stored.start), find)
+        self._stored = stored
+
+    def add(self, name: str, document: Document) -> None:
+        self._run.documents.append((name, dict(document)))
+
+    def _frame(self, index: int) -> Frame:
+        return self._stored._frame(index)
 
 
 class Course:
@@ -51,23 +74,42 @@ class Course:
         self.faults: deque[Row] = deque(maxlen=_MOST_ROWS)
         self.retunings: deque[Row] = deque(maxlen=_MOST_ROWS)
         self.verdicts: deque[Row] = deque(maxlen=_MOST_ROWS)
-        #: The points of a calibration's scans.
+        #: The points of a calibration's scans, and a photodiode's signal in the dark and the light.
         self.scanned: list[Row] = []
-        self._rows: dict[str, Any] = {SEGMENTS: [], CHANGES: [], TUNING: self.retunings}
-        self._rows |= {FAULTS: self.faults, f"{CALIBRATION}_{FAULTS}": self.faults}
-        self._rows |= {CALIBRATION: self.verdicts}
+        self.levels: deque[Row] = deque(maxlen=_MOST_ROWS)
+        self._rows: dict[str, Any] = {
+            SEGMENTS: [],
+            CHANGES: [],
+            TUNING: self.retunings,
+            FAULTS: self.faults,
+            CALIBRATION: self.verdicts,
+            f"{CALIBRATION}_faults": self.faults,
+            f"{CALIBRATION}_levels": self.levels,
+        }
         self._streams, self._live = Streams(), LiveEstimate()
         self._segment: list[tuple[Batch, Array]] = []  # the batches of a track's present one
+        self._maps: dict[str, _FollowedMap] = {}  # by uid
+        self._map_agent: MapAgent | None = None
         self._tail = run.reader.tail()
-        for earlier in resume_chain(run, lambda uid: earlier_run(run, uid))[:-1]:  # type: ignore[arg-type, return-value]
-            for name, document in earlier.documents():
-                self._take(name, document)
+        chain: list[StoredRun] = resume_chain(run, partial(earlier_run, run))
+        for link in chain:
+            if self.kind == "map":
+                self._maps[link.uid] = _FollowedMap(link, self._find_map)
+            for name, document in link.documents() if link is not run else ():
+                self._take(link.uid, name, document)
 
     def catch_up(self) -> None:
         for name, document in self._tail():
-            self._take(name, document)
+            self._take(self.run.uid, name, document)
 
-    def _take(self, name: str, document: Document) -> None:
+    def _find_map(self, uid: str) -> StoredRun:
+        if uid not in self._maps:
+            raise InputError(f"no run {uid[:8]} in the store")
+        return self._maps[uid]
+
+    def _take(self, uid: str, name: str, document: Document) -> None:
+        if self.kind == "map":
+            self._maps[uid].add(name, document)
         if self.kind == "relaxometry":
             self._live(name, document)
         if name == "descriptor":
@@ -105,19 +147,30 @@ class Course:
             self._segment.append((batch, counts))
 
     def _take_map_progress(self, row: Row) -> None:
-        if "brightness" in row:
+        if math.isfinite(row.get("brightness", math.nan)):
             self.brightness.append((row["lab_time"], row["brightness"], 0.0))
+        if math.isfinite(row.get("contrast", math.nan)):
             self.contrasts[0].append((row["lab_time"], row["contrast"], 0.0))
 
     def analysis(self) -> Analysis:
         """What `analyze` would say of the batches so far."""
-        analysis = self._live._analyse(with_progress=True)
+        is_map = self.kind == "map"
+        analysis = self._map_analysis() if is_map else self._live._analyse(with_progress=True)
         assert analysis is not None
         return replace(analysis, stop_reason=self.run.result().stop_reason)
 
+    def _map_analysis(self) -> Analysis:
+        followed = self._maps[self.run.uid]
+        if self._map_agent is None:
+            self._map_agent = followed.map_agent()
+        else:
+            followed.feed(self._map_agent)
+        return of_run(followed, self._map_agent)
+
     def table(self) -> RateTable:
         """The table of a track so far."""
-        return track_table(self._rows[SEGMENTS], list(self._rows[CHANGES]), self.run.result())
+        segments, changes = self._rows[SEGMENTS], list(self._rows[CHANGES])
+        return track_table(segments, changes, self.run.result(), sample_in(self.run.start))
 
     def segment_warnings(self) -> list[Caveat]:
         """Those of the batches that a track has taken since its last row."""

@@ -1,5 +1,6 @@
 """Bluesky plans, and the stubs that they are made of. A stub owns no run."""
 
+from ._analog import Levels, light_scan, pulse_scan
 from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus
 from ._map import t1_map
 from ._measurement import Limits, Measurement, measure, measure_batch
@@ -11,6 +12,7 @@ from ._upkeep import Upkeep
 
 __all__ = [
     "Calibration",
+    "Levels",
     "Limits",
     "Measurement",
     "Stream",
@@ -20,8 +22,10 @@ __all__ = [
     "calibrate_rabi",
     "calibrate_timing",
     "compute",
+    "light_scan",
     "measure",
     "measure_batch",
+    "pulse_scan",
     "refocus",
     "relaxometry",
     "sweep",

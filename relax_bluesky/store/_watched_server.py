@@ -9,10 +9,11 @@ from bluesky_tiled_plugins.exporters import build_descriptor_docs
 from tiled.client.container import Container
 
 from ..documents import COUNTS, KEY
+from ..map_documents import FRAMES
 from ._catalog_run import CatalogRun
 from ._connection import Server
 from ._journal import Entry
-from ._rows import is_table
+from ._rows import can_grow
 from ._run import StoredRun
 from ._streams import _entries, plain, read_streams, read_table
 
@@ -98,7 +99,7 @@ def _length(table: Any) -> int:
 
 
 class _Tail:
-    """Streams with arrays come only when the run has ended, as they are sent only then."""
+    """Streams that cannot grow come only when the run has ended, as they are sent only then."""
 
     def __init__(self, run: CatalogRun, server: Server, without: str | None) -> None:
         self._run, self._server, self._without = run, server, without
@@ -126,11 +127,13 @@ class _Tail:
         rows, numbers = dict(self._rows), dict(self._last_number)
         read: dict[str, list[Entry]] = {}
         tables = _tables(run)
-        # Counts are read last, so that they are not behind a result that comes meanwhile.
-        for name in sorted(tables.keys() - {self._without}, key=lambda name: name == COUNTS):
+        # The record is read last, so that it is not behind a result that comes meanwhile.
+        for name in sorted(
+            tables.keys() - {self._without}, key=lambda name: name in (COUNTS, FRAMES)
+        ):
             node, table = tables[name]
             descriptors = build_descriptor_docs(node.metadata_copy()[0], name, run.uid)
-            if is_table(descriptors[0]):
+            if can_grow(descriptors[0]):
                 names = [*descriptors[0]["data_keys"], "seq_num", "time"]
                 columns, rows[name] = _rows_from(table, names, rows.get(name, 0))
                 read[name] = []

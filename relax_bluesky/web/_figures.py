@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..analysis import Course
-from ..analysis.figures import MARKERS, PALETTE, axis_unit, styled_figure
+from ..analysis.figures import MARKERS, PALETTE, axis_unit, literal, styled_figure
+from ..documents import COUNTS
 
 #: Sharp on a phone's screen, and in print.
 _DPI = 220
@@ -50,8 +51,10 @@ def plot_brightness(course: Course) -> Figure:
         _draw(axes, course, course.brightness, 1.0, 0, None)
         if course.kind == "map":
             axes.set_ylabel("photoelectrons per readout")
+        elif course.is_analog:
+            axes.set_ylabel(_with_unit("signal", course))
         else:
-            axes.set_ylabel("signal per readout" if course.is_analog else "photons per readout")
+            axes.set_ylabel("photons per readout")
         axes.set_title("brightness")
         # At least a tenth each way, or a steady signal would look as if it wandered.
         low, high = axes.get_ylim()
@@ -63,15 +66,23 @@ def plot_brightness(course: Course) -> Figure:
 def plot_contrast(course: Course) -> Figure:
     with styled_figure(3.5, 2.0) as figure:
         axes = figure.subplots()
+        # A photodiode's offset is unknown, so its contrast cannot be given as a fraction.
+        factor = 1.0 if course.is_analog else 100.0
         for index, (state, label) in enumerate(_TRANSITIONS.items()):
             if points := course.contrasts.get(state):
-                _draw(axes, course, points, 100.0, index % 2, label)
-        axes.set(title="contrast", ylabel="contrast (%)")
+                _draw(axes, course, points, factor, index % 2, label)
+        label = _with_unit("bright \u2212 dark", course) if course.is_analog else "contrast (%)"
+        axes.set(title="contrast", ylabel=label)
         low, high = axes.get_ylim()
-        axes.set_ylim(min(low, 0), max(high, 0) * 1.1)
+        axes.set_ylim(1.1 * min(low, 0), 1.1 * max(high, 0))
         if axes.get_legend_handles_labels()[0]:
             axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     return figure
+
+
+def _with_unit(label: str, course: Course) -> str:
+    unit = course.units.get(COUNTS, "arb. units")
+    return f"{label} ({literal(str(unit))})"
 
 
 def _draw(

@@ -16,6 +16,8 @@ from ._wording import counted, estimates_in, roughly
 MARGIN_SECONDS = 30.0
 #: What is expected of a run that has not yet shown its pace, such as one that moves a magnet.
 _UNKNOWN_PACE = 300.0
+#: A map first checks the spin memory, and records nothing until that is done.
+_MEMORY_CHECK = 900.0
 #: A sweep opens its next run within this time of closing the last.
 _BETWEEN_RUNS = 10.0
 
@@ -90,6 +92,8 @@ def _heading(
         related["Part of sweep"] = sweep["id"]
     warnings = [each for each in decode_warnings(summary) if each.code != "unfinished"]
     notes = [_sweep_note(summary)] if entry.kind == SWEEP else []
+    if summary.get("t1_median"):
+        notes = ["in the median pixel"]
     if entry.kind == "calibration":
         verdicts = {(row["kind"], row["name"]): row for row in entry.runs[0].verdicts()}.values()
         notes = [f"{row['name']} {found_by(row)}" for row in verdicts]
@@ -152,6 +156,8 @@ def longest_wait(run: WatchedRun) -> float:
     """The most seconds that the next batch or point of a healthy `run` should take."""
     settings = run.start.get(KEY, {}).get("agent", {})
     limit = settings.get("max_batch_time") or _UNKNOWN_PACE
+    if not run.gaps and run.is_map:
+        return max(limit, _MEMORY_CHECK)
     if not run.gaps:
         return limit + ((sweep_entry(run.start) or {}).get("settle") or 0.0)
     longest = max(run.gaps)

@@ -1,13 +1,13 @@
 """The tables of results: the error budget, a sweep's points, calibrations and faults."""
 
 from collections import deque
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..analysis import Course
 from ..inference import PARAMETERS, Estimate, budget_cells
 from ..tables import SWEEP, RateTable, Row
-from ._wording import duration, estimates_in, measured, symbol
+from ._wording import duration, estimates_in, measured, symbol, typeset
 
 _BUDGET_NOTE = (
     "Each is a share of the result. The statistical error is one standard deviation, "
@@ -32,9 +32,18 @@ class Table(NamedTuple):
 
 
 def budget_table(estimate: Estimate) -> Table:
-    budget = getattr(estimate, "budget", ())  # a map has none
+    budget = estimate.budget
+    checks = [line for line in str(estimate).splitlines() if line.startswith("model check")]
     headings = ["cause", *(symbol(name) for line in budget[:1] for name in line["shifts"])]
-    return Table("Error budget", headings, [*map(budget_cells, budget)], _BUDGET_NOTE)
+    note = " ".join([_BUDGET_NOTE, *(f"{typeset(line.capitalize())}." for line in checks)])
+    return Table("Error budget", headings, [*map(budget_cells, budget)], note)
+
+
+def pixels_table(counts: Mapping[str, int]) -> Table:
+    """How many pixels of a map have each flag."""
+    total = sum(counts.values())
+    rows = [[flag, str(n), f"{100 * n / total:.1f} %"] for flag, n in counts.items() if n]
+    return Table("Pixels", ["flag", "pixels", "share"], rows, "Only good pixels have a T1.")
 
 
 def budgets_table(points: Iterable[tuple[int, Estimate]]) -> Table:

@@ -11,7 +11,7 @@ from ..caveats import Caveat, decode_warnings
 from ..documents import KEY
 from ..inference import PARAMETERS, Estimate
 from ..store import StoreEntry, WatchedRun
-from ..tables import SWEEP, TRACK, RateTable, sweep_entry
+from ..tables import SWEEP, TRACK, RateTable, sample_in, sweep_entry
 from . import _tables
 from ._figures import Drawing, level_drawings
 from ._record import readings_table, record_tables, sweep_record
@@ -75,7 +75,7 @@ class Viewer:
         course, view = self._follow(run), View(run.uid)
         if course.kind == TRACK:
             _show_track(view, course)
-        elif course.kind == "relaxometry":
+        elif KEY in run.start:
             _show_analysis(view, course, self._analyse(course))
         elif course.kind == "calibration":
             _show_calibration(view, course)
@@ -122,6 +122,8 @@ def _show_analysis(view: View, course: Course, analysis: Analysis) -> None:
     _show_outlook(view, course)
     if analysis.batches:
         text = "The data with their fit, and how the estimate came about"
+        if course.kind == "map":
+            text = "The map of T1, its errors, a histogram, and the decay of one region"
         view.drawings.append(Drawing("analysis", text, partial(figures.plot_analysis, analysis)))
 
 
@@ -137,11 +139,27 @@ def _show_estimate(view: View, estimate: Estimate, has_data: bool) -> None:
             Number(name, text, _relative_error(name, values))
             for name, text in estimates_in(values).items()
         ]
-        view.tables.append(_tables.budget_table(estimate))
+        if "pixels" in values:
+            _show_pixels(view, values)
+        else:
+            view.tables.append(_tables.budget_table(estimate))
+
+
+def _show_pixels(view: View, summary: Mapping[str, Any]) -> None:
+    view.tables.append(_tables.pixels_table(summary["pixels"]))
+    view.facts["Good pixels"] = "{} of {} \u00d7 {}".format(
+        summary["pixels"]["good"], *summary["shape"]
+    )
+    if summary["t1_median"] is None:
+        view.caption = "No pixel has a T1."
+    else:
+        view.caption = "In the median pixel"
+        view.facts["90 % of them"] = " to ".join(map(duration, summary["t1_range"]))
 
 
 def _relative_error(name: str, values: Mapping[str, Any]) -> str:
-    percent = 100 * values[PARAMETERS[name].sigma] / values[name]
+    share = values.get("error_median") or values[PARAMETERS[name].sigma] / values[name]
+    percent = 100 * share
     return f"\u00b1 {percent:.{1 if percent < 20 else 0}f} %" if math.isfinite(percent) else ""
 
 
@@ -154,6 +172,8 @@ def _show_outlook(view: View, course: Course) -> None:
     limits, latest = course.run.start.get("plan_args", {}), course.latest
     if goal := limits.get("precision"):
         view.facts["Goal"] = f"{100 * goal:g} %" + " a segment" * (course.kind == TRACK)
+        if course.kind == "map" and limits.get("share"):
+            view.facts["Goal"] += f" in {100 * limits['share']:g} % of the pixels"
     if "time_left" not in latest:
         return
     spent, allowed = latest["lab_time"], math.inf
@@ -221,9 +241,9 @@ def _show_calibration(view: View, course: Course) -> None:
 
 
 def _plot_scan(verdict: dict[str, Any], course: Course) -> Any:
-    return figures.plot_calibration({verdict["name"]: scan_fit(verdict, course.scanned)})
+    fits = {verdict["name"]: scan_fit(course, verdict)}
+    return figures.plot_calibration(fits, sample=sample_in(course.run.start))
 
 
 def _plot_timing(course: Course) -> Any:
-    delay = course.run.start["plan_args"]["typical_delay"]
-    return figures.plot_timing(timing_fits(course.verdicts, course.scanned, delay))
+    return figures.plot_timing(timing_fits(course), sample_in(course.run.start))

@@ -73,7 +73,9 @@ def symbol(parameter: str) -> Markup:
 
 
 def estimates_in(values: Mapping[str, Any]) -> dict[str, str]:
-    """The parameters among `values`, each with its error."""
+    """The parameters among `values`, each with its error. A map has its median pixel's."""
+    if t1 := values.get("t1_median"):
+        return {"t1": measured(t1, t1 * values["error_median"], "time")}
     return {
         name: measured(values[name], values[each.sigma], each.kind)
         for name, each in PARAMETERS.items()

@@ -117,8 +117,8 @@ def test_stored_scans_give_the_fits_that_the_plans_made(lab):
     timing.catch_up()
     for verdict in odmr.verdicts:
         made = results["odmr"].fits[verdict["name"]]
-        assert scan_fit(verdict, odmr.scanned).resonances == made.resonances
-    for name, fit in timing_fits(timing.verdicts, timing.scanned, 2e-4).items():
+        assert scan_fit(odmr, verdict).resonances == made.resonances
+    for name, fit in timing_fits(timing).items():
         made = results["timing"].fits[name]
         assert fit.value == made.value
         assert set(made.trace.y.round(9)) <= set(fit.trace.y.round(9))

@@ -14,6 +14,8 @@ from tiled.client import from_uri
 
 from relax_bluesky import open_store
 from relax_bluesky.cli import main
+from relax_bluesky.devices import simulated_rig
+from relax_bluesky.plans import t1_map
 from relax_bluesky.store import _copy, _sender, _watched_server
 from tests.runs.servers import API_KEY, Network, stock_server, wait_until
 from tests.web.pages import Bench, rows_of, served, shown, text_of
@@ -93,6 +95,24 @@ def test_a_run_is_followed_by_its_new_rows_alone(page, store, network, tmp_path,
     network.close()
     wait_until(lambda: "The store cannot be read" in page.read())
     assert "NV 7" in page.read() and API_KEY not in page.read()
+
+
+def test_a_map_is_followed_by_its_new_frames(page, store, RE, network):
+    seen = []
+
+    def look(measurement):
+        store.client  # noqa: B018
+        network.requests.clear()
+        assert f"Batches {measurement.batches} " in page.read()
+        frames = [line for line in network.requests if re.search("/array/.*photoelectrons", line)]
+        seen.append((len(frames), len(measurement.last.batch.shots)))
+        yield from ()
+
+    rig = simulated_rig(detector="camera", seed=1, camera={"shape": (12, 16)})
+    RE(t1_map(rig, max_batches=3, check_memory=False, between_batches=look))
+    assert len(seen) == 2 and all(fetched == new for fetched, new in seen)
+    store.close()
+    assert re.search("done.*Batches 3 ", page.read())
 
 
 def test_runs_of_a_stock_writer_and_of_a_writer_that_died(page, store, catalog, loop, monkeypatch):
