@@ -1,8 +1,6 @@
 """The course of one stored run, followed as its documents come."""
 
-import math
 from collections import Counter, defaultdict, deque
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -17,41 +15,23 @@ from ..documents import (
     PRIMARY,
     TUNING,
     Document,
+    Recorded,
     Streams,
     decode_batch,
     resume_chain,
 )
-from ..errors import InputError
 from ..inference import renumbered
-from ..map_documents import Frame
-from ..maps import MapAgent
 from ..physics import Array, Batch, brightness_of, contrasts_of, errors_of
 from ..store import StoredRun, WatchedRun, earlier_run, kind_of
 from ..tables import CHANGES, SEGMENTS, TRACK, RateTable, Row, sample_in, track_table
 from ._callback import LiveEstimate
-from ._map_runs import DocumentedMap
-from ._maps import of_run
+from ._live_map import LiveMap
 from ._result import Analysis
-from ._runs import Run
 
 #: A lab time, a value and its standard deviation.
 Point = tuple[float, float, float]
 #: A night of refocusing or of retries makes many rows, of which the last say enough.
 _MOST_ROWS = 50
-
-
-class _FollowedMap(DocumentedMap):
-    """The documents so far of a `stored` map, in memory. Its frames are wherever that has them."""
-
-    def __init__(self, stored: StoredRun, find: Callable[[str], StoredRun]) -> None:
-        super().__init__(Run(stored.start), find)
-        self._stored = stored
-
-    def add(self, name: str, document: Document) -> None:
-        self._run.documents.append((name, dict(document)))
-
-    def _frame(self, index: int) -> Frame:
-        return self._stored._frame(index)
 
 
 class Course:
@@ -88,29 +68,21 @@ class Course:
         }
         self._streams, self._live = Streams(), LiveEstimate()
         self._segment: list[tuple[Batch, Array]] = []  # the batches of a track's present one
-        self._maps: dict[str, _FollowedMap] = {}  # by uid
-        self._map_agent: MapAgent | None = None
+        self._map = LiveMap(self._take_levels)
         self._tail = run.reader.tail()
         chain: list[StoredRun] = resume_chain(run, partial(earlier_run, run))
-        for link in chain:
-            if self.kind == "map":
-                self._maps[link.uid] = _FollowedMap(link, self._find_map)
-            for name, document in link.documents() if link is not run else ():
-                self._take(link.uid, name, document)
+        for earlier in chain[:-1]:
+            for name, document in earlier.documents():
+                self._take(earlier, name, document)
 
     def catch_up(self) -> None:
         for name, document in self._tail():
-            self._take(self.run.uid, name, document)
+            self._take(self.run, name, document)
 
-    def _find_map(self, uid: str) -> StoredRun:
-        if uid not in self._maps:
-            raise InputError(f"no run {uid[:8]} in the store")
-        return self._maps[uid]
-
-    def _take(self, uid: str, name: str, document: Document) -> None:
+    def _take(self, run: StoredRun, name: str, document: Document) -> None:
         if self.kind == "map":
-            self._maps[uid].add(name, document)
-        if self.kind == "relaxometry":
+            self._map.add(run, name, document)
+        elif self.kind == "relaxometry":
             self._live(name, document)
         if name == "descriptor":
             self._describe(document)
@@ -122,8 +94,6 @@ class Course:
                 self._rows[stream].append(row)
             elif self.kind == "calibration" and "scan" in row:
                 self.scanned.append(row)
-            elif self.kind == "map" and stream == PRIMARY:
-                self._take_map_progress(row)
             elif stream == COUNTS and self.kind in ("relaxometry", TRACK):
                 self._take_batch(row)
             if stream == SEGMENTS:
@@ -139,33 +109,23 @@ class Course:
     def _take_batch(self, row: Row) -> None:
         batch, counts = decode_batch(row)
         self.is_analog = errors_of(counts) is not None
-        if brightness := brightness_of(batch, counts):
-            self.brightness.append((row["lab_time"], *brightness))
-        for state, contrast in contrasts_of(batch, counts).items():
-            self.contrasts[state].append((row["lab_time"], *contrast))
+        self._take_levels(Recorded(batch, counts, row["lab_time"]))
         if self.kind == TRACK:
             self._segment.append((batch, counts))
 
-    def _take_map_progress(self, row: Row) -> None:
-        if math.isfinite(row.get("brightness", math.nan)):
-            self.brightness.append((row["lab_time"], row["brightness"], 0.0))
-        if math.isfinite(row.get("contrast", math.nan)):
-            self.contrasts[0].append((row["lab_time"], row["contrast"], 0.0))
+    def _take_levels(self, recorded: Recorded, pixels: int = 1) -> None:
+        batch, counts, lab_time = recorded
+        if brightness := brightness_of(batch, counts):
+            self.brightness.append((lab_time, brightness[0] / pixels, brightness[1] / pixels))
+        for state, contrast in contrasts_of(batch, counts).items():
+            self.contrasts[state].append((lab_time, *contrast))
 
     def analysis(self) -> Analysis:
-        """What `analyze` would say of the batches so far."""
+        """What `analyze` would say of the batches so far. A map's frames are read only now."""
         is_map = self.kind == "map"
-        analysis = self._map_analysis() if is_map else self._live._analyse(with_progress=True)
+        analysis = self._map.analysis() if is_map else self._live._analyse(with_progress=True)
         assert analysis is not None
         return replace(analysis, stop_reason=self.run.result().stop_reason)
-
-    def _map_analysis(self) -> Analysis:
-        followed = self._maps[self.run.uid]
-        if self._map_agent is None:
-            self._map_agent = followed.map_agent()
-        else:
-            followed.feed(self._map_agent)
-        return of_run(followed, self._map_agent)
 
     def table(self) -> RateTable:
         """The table of a track so far."""

@@ -50,7 +50,7 @@ def plot_brightness(course: Course) -> Figure:
         axes = figure.subplots()
         _draw(axes, course, course.brightness, 1.0, 0, None)
         if course.kind == "map":
-            axes.set_ylabel("photoelectrons per readout")
+            axes.set_ylabel("photoelectrons per\nreadout and pixel")
         elif course.is_analog:
             axes.set_ylabel(_with_unit("signal", course))
         else:
@@ -111,16 +111,13 @@ def _draw(
 
 
 def binned(points: np.ndarray, end: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Times, values and errors, with the `points` that are close in time averaged.
-
-    The weights are equal where there are no errors. Otherwise they are the inverse variances.
-    """
+    """Times, values and errors, with the `points` that are close in time averaged."""
     times, values, errors = points[np.isfinite(points).all(axis=1)].T
-    weights = errors**-2.0 if (errors > 0).all() else np.ones(len(errors))
+    weights = errors**-2.0
     _, bins = np.unique(np.floor(_MOST_POINTS * times / (1.001 * end)), return_inverse=True)
     total = np.bincount(bins, weights)
     return (
         np.bincount(bins, weights * times) / total,
         np.bincount(bins, weights * values) / total,
-        np.sqrt(np.bincount(bins, (weights * errors) ** 2)) / total,
+        total**-0.5,
     )

@@ -61,7 +61,10 @@ def _report(
         raise InputError(f"{flags[0]} is for a single measurement, not for this {entry.kind}{hint}")
 
     def analyse(course: Course) -> Analysis:
-        analyses.append(analyze(course.run.stored, **options))
+        if course.kind == "map":  # its brightness and contrast come from reading its frames
+            analyses.append(course.analysis())
+        if options or not analyses:
+            analyses[:] = [analyze(course.run.stored, **options)]
         return analyses[-1]
 
     view = replace(Viewer(analyse).view(entry), point=None)
