@@ -20,6 +20,7 @@ from ..documents import (
     decode_batch,
     resume_chain,
 )
+from ..errors import InputError
 from ..inference import renumbered
 from ..physics import Array, Batch, brightness_of, contrasts_of, errors_of
 from ..store import StoredRun, WatchedRun, earlier_run, kind_of
@@ -69,6 +70,7 @@ class Course:
         self._streams, self._live = Streams(), LiveEstimate()
         self._segment: list[tuple[Batch, Array]] = []  # the batches of a track's present one
         self._map = LiveMap(self._take_levels)
+        self._fault: str | None = None
         self._tail = run.reader.tail()
         chain: list[StoredRun] = resume_chain(run, partial(earlier_run, run))
         for earlier in chain[:-1]:
@@ -76,8 +78,15 @@ class Course:
                 self._take(earlier, name, document)
 
     def catch_up(self) -> None:
-        for name, document in self._tail():
-            self._take(self.run, name, document)
+        """Raises again at every call once a document was of no use, since none is read twice."""
+        for name, document in () if self._fault else self._tail():
+            try:
+                self._take(self.run, name, document)
+            except (LookupError, TypeError, ValueError) as error:
+                self._fault = f"one {name} of run {self.run.uid[:8]} is malformed: {error!r}"
+                break
+        if self._fault:
+            raise InputError(self._fault)
 
     def _take(self, run: StoredRun, name: str, document: Document) -> None:
         if self.kind == "map":

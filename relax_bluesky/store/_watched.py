@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, Protocol
 
-from ..documents import CALIBRATION, COUNTS, PRIMARY, Result, Streams
+from ..documents import CALIBRATION, COUNTS, KEY, PRIMARY, Result, Streams
 from ..errors import StoreError
 from ..map_documents import Frame
 from ._journal import Bookmark, Entry, read_forwards
@@ -145,11 +145,17 @@ class WatchedRun(StoredRun):
             if not isinstance(self.stored, JournalRun):  # the server's fault, and not the run's
                 raise
             self.fault, self._live = str(error), None
+        except (LookupError, TypeError, ValueError) as error:
+            self.fault = f"the documents of {self.location} are malformed: {error!r}"
+            self._live = None
         self._state, self._result, self._verdicts = state, None, None
         self.revision += 1
 
     def _read(self) -> None:
-        self.heard = self.heard or _time_of(self.stored.start)
+        start = self.stored.start
+        if not isinstance(start.get(KEY, {}), dict):
+            raise TypeError(f"the start document's {KEY} is not a table")
+        self.heard = self.heard or _time_of(start)
         if self._live is None and self.alive is False:
             self._stop = self.stored.stop
             self.heard = max(self.heard, _time_of(self._stop or {}))

@@ -60,7 +60,9 @@ class ServerListing:
 
 def _is_run(node: Any) -> bool:
     start = node.metadata.get("start")
-    return isinstance(node, Container) and hasattr(start, "keys") and {"uid", "time"} <= {*start}
+    if not isinstance(node, Container) or not hasattr(start, "keys"):
+        return False
+    return isinstance(start.get("uid"), str) and isinstance(start.get("time"), int | float)
 
 
 class _ServerReader:

@@ -1,5 +1,6 @@
 """The addresses of the page, and the guards in front of them."""
 
+import asyncio
 import time
 from collections.abc import Sequence
 from urllib.parse import urlencode
@@ -12,6 +13,7 @@ from starlette.responses import HTMLResponse, PlainTextResponse, Response
 from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from ..text import printable
 from ._board import Board, Shown
 from ._templates import render, static_file
 
@@ -40,7 +42,7 @@ def make_app(board: Board, hosts: Sequence[str] | None) -> ASGIApp:
         listing, trouble = await board.listing(max(int(number), 1), key)
         if listing and not trouble and time.time() - listing.made > _STALE_SECONDS:
             trouble = "it is slow to answer"
-        shown = [await board.show(heading) for heading in listing.shown] if listing else []
+        shown = await asyncio.gather(*map(board.show, listing.shown if listing else ()))
         text = render(
             "watch.html",
             location=board.store.location,
@@ -55,9 +57,10 @@ def make_app(board: Board, hosts: Sequence[str] | None) -> ASGIApp:
 
     async def figure(request: Request) -> Response:
         asked = request.query_params
-        if picture := await board.picture(asked.get("run", ""), asked.get("name", "")):
-            return Response(picture, media_type="image/png")
-        return PlainTextResponse("there is no such figure; load the page again", 404)
+        picture, why = await board.picture(asked.get("run", ""), asked.get("name", ""))
+        if picture is None:
+            return PlainTextResponse(printable(why), 404)
+        return Response(picture, media_type="image/png")
 
     async def static(request: Request) -> Response:
         name = request.url.path.removeprefix("/")

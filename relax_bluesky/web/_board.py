@@ -19,7 +19,8 @@ from ._views import View, Viewer
 FOLDER_SECONDS, SERVER_SECONDS, VIEW_SECONDS = 0.2, 3.0, 1.0
 #: The least seconds between two drawings of a figure of a run in progress.
 FIGURE_SECONDS = 10.0
-_MOST_FOLLOWED = 8  # entries, each with its counts in memory
+#: So many entries keep their data in memory. A map's may take a gigabyte.
+_MOST_FOLLOWED, _MOST_PAST_MAPS = 8, 2
 
 
 class Shown(NamedTuple):
@@ -43,6 +44,7 @@ class _Followed:
     #: The version of the entry that its figures are of, and when that was decided.
     drawn: Hashable = None
     drawn_at: float = 0.0
+    is_past_map: bool = False
 
 
 class Board:
@@ -64,10 +66,14 @@ class Board:
         self._lister.close()
         self._analyst.close()
 
+    def join(self, seconds: float) -> None:
+        """After `close`, wait up to so many `seconds` for a drawing that is under way."""
+        self._analyst.join(seconds)
+
     async def listing(self, page: int, key: str | None) -> tuple[Listing | None, str]:
         """A `page` of the list, or the entry `key`; and what keeps it from being current."""
         job = partial(self._list, page, key)
-        outcome = await self._lister.ask((page, key), object(), job, self._seconds, patience=3.0)
+        outcome = await self._lister.ask((page, key), object(), job, self._seconds, patience=10.0)
         return outcome.value, trouble_text(outcome.error)
 
     def _list(self, page: int, key: str | None) -> Listing:
@@ -80,34 +86,45 @@ class Board:
         if heading.status.word == "unreadable":
             return Shown(heading, None)
         key = heading.entry.key
-        followed = self._followed.setdefault(key, _Followed())
-        self._followed.move_to_end(key)
-        if len(self._followed) > _MOST_FOLLOWED:
-            self._followed.popitem(last=False)
+        followed = self._follow(heading)
 
         def renew() -> None:
             followed.view = followed.viewer.view(heading.entry)
 
-        patience = 2.0 if followed.view is None else 0.3
         version = (followed.token, heading.version)
-        outcome = await self._analyst.ask(key, version, renew, VIEW_SECONDS, patience)
+        outcome = await self._analyst.ask(key, version, renew, VIEW_SECONDS, patience=1.5)
         is_due = time.monotonic() >= followed.drawn_at + FIGURE_SECONDS or not heading.in_progress
         if followed.view and outcome.version != followed.drawn and is_due:
             followed.drawn, followed.drawn_at = outcome.version, time.monotonic()
-        view = None if outcome.error else followed.view
-        return Shown(heading, view, trouble_text(outcome.error), f"{followed.drawn_at:.3f}")
+        return Shown(
+            heading, followed.view, trouble_text(outcome.error), f"{followed.drawn_at:.3f}"
+        )
 
-    async def picture(self, key: str, name: str) -> bytes | None:
-        """The figure `name` of an entry that has been shown, as a PNG file."""
+    def _follow(self, heading: Heading) -> _Followed:
+        key, is_map = heading.entry.key, heading.entry.kind == "map"
+        followed = self._followed.setdefault(key, _Followed())
+        followed.is_past_map = is_map and not heading.in_progress
+        self._followed.move_to_end(key)
+        past_maps = [key for key, each in self._followed.items() if each.is_past_map]
+        for dropped in past_maps[:-_MOST_PAST_MAPS]:
+            del self._followed[dropped]
+        if len(self._followed) > _MOST_FOLLOWED:
+            self._followed.popitem(last=False)
+        return followed
+
+    async def picture(self, key: str, name: str) -> tuple[bytes | None, str]:
+        """The figure `name` of an entry that has been shown, as PNG; or why there is none."""
         followed = self._followed.get(key)
         if followed is None or name not in drawings_of(followed.view):
-            return None
+            return None, "there is no such figure; load the page again"
 
         def draw() -> bytes:
             return drawings_of(followed.view)[name].png()
 
         outcome = await self._analyst.ask((key, name), followed.drawn_at, draw, 0.0, patience=60.0)
-        return outcome.value
+        if outcome.error or outcome.value is None:
+            return None, f"the figure is not drawn: {trouble_text(outcome.error) or 'try again'}"
+        return outcome.value, ""
 
 
 def drawings_of(view: View | None) -> dict[str, Drawing]:

@@ -65,5 +65,5 @@ def entry_of_one(run: WatchedRun) -> StoreEntry[WatchedRun]:
     return StoreEntry(kind_of(run), run.uid, [run])
 
 
-def _resumers(store: WatchedStore) -> dict[str | None, str]:
-    return {resumed_uid(run.start): run.uid for run in store.runs() if not run.fault}
+def _resumers(store: WatchedStore) -> dict[str, str]:
+    return {str(resumed_uid(run.start)): run.uid for run in store.runs() if not run.fault}

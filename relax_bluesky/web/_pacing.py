@@ -6,7 +6,8 @@ import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,9 +42,11 @@ class PacedThread:
         self._credit, self._counted = burst, time.monotonic()
         self._outcomes: OrderedDict[Hashable, Outcome] = OrderedDict()
         self._jobs: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        self._pending: set[Future[None]] = set()
         self._closed = threading.Event()
         # A daemon, so that Ctrl-C does not wait for a long analysis. No job writes anything.
-        threading.Thread(target=self._work, daemon=True).start()
+        self._thread = threading.Thread(target=self._work, daemon=True)
+        self._thread.start()
 
     async def ask(
         self, key: Hashable, version: Hashable, job: Callable[[], Any], rest: float, patience: float
@@ -58,17 +61,29 @@ class PacedThread:
             self._outcomes.popitem(last=False)[1].asked = -_FORGOTTEN
         outcome.asked = now = time.monotonic()
         pending = outcome.pending
-        if pending is None and outcome.version != version and now >= outcome.due:
+        is_wanted = outcome.version != version and not self._closed.is_set()
+        if pending is None and is_wanted and now >= outcome.due:
             pending = outcome.pending = Future()
+            self._pending.add(pending)
             self._jobs.put((outcome, version, job, rest))
         if pending is not None:
             await asyncio.wait([asyncio.wrap_future(pending)], timeout=patience)
         return outcome
 
     def close(self) -> None:
-        """Start no more jobs."""
+        """Start no more jobs, and keep nobody waiting for one."""
         self._closed.set()
         self._jobs.put(None)
+        for pending in self._pending.copy():
+            self._release(pending)
+
+    def join(self, seconds: float) -> None:
+        self._thread.join(seconds)
+
+    def _release(self, pending: "Future[None]") -> None:
+        self._pending.discard(pending)
+        with suppress(InvalidStateError):  # both threads may get here
+            pending.set_result(None)
 
     def _work(self) -> None:
         while entry := self._jobs.get():
@@ -76,7 +91,7 @@ class PacedThread:
             if time.monotonic() - outcome.asked < _FORGOTTEN and self._wait_for_credit():
                 self._do(*entry)
             pending, outcome.pending = outcome.pending, None
-            pending.set_result(None)
+            self._release(pending)
 
     def _wait_for_credit(self) -> bool:
         now = time.monotonic()

@@ -3,7 +3,6 @@
 import errno
 import ipaddress
 import socket
-from contextlib import closing
 
 import uvicorn
 from threadpoolctl import threadpool_limits
@@ -37,8 +36,13 @@ def is_loopback(listener: socket.socket) -> bool:
 
 def serve(store: WatchedStore, listener: socket.socket) -> None:
     """Show `store` to those who connect to the `listener`, until Ctrl-C."""
-    with closing(Board(store)) as board, threadpool_limits(1):
-        server_for(board, listener).run([listener])
+    board = Board(store)
+    try:
+        with threadpool_limits(1):
+            server_for(board, listener).run([listener])
+    finally:
+        board.close()
+        board.join(5.0)  # compiled code may crash if Python ends under it
 
 
 def server_for(board: Board, listener: socket.socket) -> uvicorn.Server:
@@ -55,4 +59,10 @@ def server_for(board: Board, listener: socket.socket) -> uvicorn.Server:
         log_level="error",
         timeout_graceful_shutdown=5,
     )
-    return uvicorn.Server(config)
+
+    class Server(uvicorn.Server):
+        async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+            board.close()  # or a request for a figure would hold it up
+            await super().shutdown(sockets)
+
+    return Server(config)

@@ -6,12 +6,14 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
+from matplotlib.figure import Figure
+
 from ..analysis import Analysis, Course, figures, scan_fit, timing_fits
 from ..caveats import Caveat, decode_warnings
 from ..documents import KEY
 from ..inference import PARAMETERS, Estimate
 from ..store import StoreEntry, WatchedRun
-from ..tables import SWEEP, TRACK, RateTable, sample_in, sweep_entry
+from ..tables import SWEEP, TRACK, RateTable, Row, sample_in, sweep_entry
 from . import _tables
 from ._figures import Drawing, level_drawings
 from ._record import readings_table, record_tables, sweep_record
@@ -30,14 +32,13 @@ class Number(NamedTuple):
 
 @dataclass
 class View:
-    """All that is shown of the run or sweep `key`, but its heading.
+    """All that is shown of a run or a sweep, but its heading.
 
     `caption` says what the `numbers` are, or why there are none. `outlook` holds the facts that
     are true only while it runs, and `share_done` is for a bar. `record` holds the settings and the
     like. A sweep in progress has the view of its present `point`.
     """
 
-    key: str
     numbers: list[Number] = field(default_factory=list)
     caption: str = ""
     facts: dict[str, str] = field(default_factory=dict)
@@ -72,7 +73,7 @@ class Viewer:
         return self._course
 
     def _run(self, run: WatchedRun) -> View:
-        course, view = self._follow(run), View(run.uid)
+        course, view = self._follow(run), View()
         if course.kind == TRACK:
             _show_track(view, course)
         elif KEY in run.start:
@@ -91,7 +92,7 @@ class Viewer:
         return view
 
     def _sweep(self, entry: StoreEntry[WatchedRun]) -> View:
-        table, view, last = entry.table(), View(entry.key), entry.runs[-1]
+        table, view, last = entry.table(), View(), entry.runs[-1]
         _show_rates(view, table, "point")
         runs = {run.uid: run for run in entry.runs}
         points = [(row["point"], runs[row["uid"]]) for row in table.rows if row["uid"]]
@@ -102,7 +103,7 @@ class Viewer:
         if last.running and "point" in definition:
             view.point = self._run(last)
             doing = "measuring" if KEY in last.start else "moving and calibrating"
-            view.point.caption = f"Point {definition['point']}: {doing}"
+            view.point.caption = f"Point {definition['point']}: {doing}. {view.point.caption}"
             view.share_done = len(done) / len(table.rows)
             if done:
                 spent = sum(row["lab_time"] for row in table.rows if row["uid"] == last.uid)
@@ -147,9 +148,8 @@ def _show_estimate(view: View, estimate: Estimate, has_data: bool) -> None:
 
 def _show_pixels(view: View, summary: Mapping[str, Any]) -> None:
     view.tables.append(_tables.pixels_table(summary["pixels"]))
-    view.facts["Good pixels"] = "{} of {} \u00d7 {}".format(
-        summary["pixels"]["good"], *summary["shape"]
-    )
+    rows, columns = summary["shape"]
+    view.facts["Good pixels"] = f"{summary['pixels']['good']} of {rows} \u00d7 {columns}"
     if summary["t1_median"] is None:
         view.caption = "No pixel has a T1."
     else:
@@ -183,7 +183,7 @@ def _show_outlook(view: View, course: Course) -> None:
         last_batch = course.brightness[-1][0] - course.brightness[-2][0]
         allowed = min(allowed, (limits["max_batches"] - latest["batch"]) * last_batch)
     needed = latest["time_left"] if goal and course.kind != TRACK else allowed
-    if not needed < math.inf:
+    if not needed < math.inf:  # NaN while the agent cannot tell
         view.outlook["Time left"] = "not yet known"
         return
     left = min(needed, allowed)
@@ -240,10 +240,10 @@ def _show_calibration(view: View, course: Course) -> None:
         view.drawings.append(Drawing("timing", "The timing scans", partial(_plot_timing, course)))
 
 
-def _plot_scan(verdict: dict[str, Any], course: Course) -> Any:
+def _plot_scan(verdict: Row, course: Course) -> Figure:
     fits = {verdict["name"]: scan_fit(course, verdict)}
     return figures.plot_calibration(fits, sample=sample_in(course.run.start))
 
 
-def _plot_timing(course: Course) -> Any:
+def _plot_timing(course: Course) -> Figure:
     return figures.plot_timing(timing_fits(course), sample_in(course.run.start))

@@ -97,6 +97,8 @@ def test_the_page_keeps_itself_current_and_says_when_it_cannot(tab, store, reque
         assert rows_of(tab.inner_html(".list")) == fresh
 
         if sys.platform != "win32":
+            httpx.get(address, params={"run": bench.uid}, trust_env=False)
+            tab.evaluate(f"void fetch('figure.png?run={bench.uid}&name=analysis')")  # keeps it busy
             process.send_signal(signal.SIGINT)
             assert (process.wait(60), process.stderr.read()) == (0, "")
     tab.get_by_text("No connection to relax-bluesky watch").wait_for()

@@ -88,6 +88,18 @@ def test_a_map_is_followed_by_its_new_frames_and_through_a_resumed_run(
     assert len(page.figures()) == 3
 
 
+def test_a_map_shows_the_brightness_of_each_batch_by_itself(RE, store):
+    RE(plans.t1_map(camera(), max_batches=3, check_memory=False))
+    course = course_of(store)
+    course.analysis()
+    for (_, brightness, _), (batch, frames, _) in zip(
+        course.brightness, store["last"].frames(), strict=True
+    ):
+        assert batch.shots[0].signal == "00"
+        assert brightness == pytest.approx(np.nanmean(frames[0]) / batch.readouts[0], rel=0.05)
+    assert course.contrasts[1][-1][1] == pytest.approx(0.02, abs=0.005)
+
+
 def test_the_report_of_a_map_in_a_store_that_has_moved(RE, store, tmp_path, capsys):
     result = RE(plans.t1_map(camera(), precision=0.3, check_memory=False)).plan_result
     moved, path = shutil.move(store.folder, tmp_path / "moved"), tmp_path / "map.html"

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from relax_bluesky.documents import encode_batch
 from relax_bluesky.store import _watched
 from relax_bluesky.web._figures import binned
 from relax_bluesky.web._listing import list_page
@@ -108,17 +109,30 @@ def test_damaged_journals_and_other_plans_hide_nothing_else(page, store):
     damage(lambda content: b"no journal")
     damage(lambda content: content[:-30] + b"x" + content[-29:])
     write(store, compose(0, relax_bluesky={"version": 1}))
+    write(store, compose(0, relax_bluesky="no table"))
     write(store, compose(0, relax_bluesky={"version": 99}))
     other = compose(1, plan_name="count", scan_id=5)
     del other[0][1]["relax_bluesky"]
     write(store, other)
     damage(lambda content: content.replace(b'"batch":2', b'"batch":7', 1))
     rows = rows_of(page.get("/").text)
-    assert ["unreadable" in row for row in rows] == [False, False, True, True, True, True]
+    assert ["unreadable" in row for row in rows] == [False, False, *[True] * 5]
     assert re.search("cannot be shown: .* is damaged: line 7 fails its checksum", page.read())
     assert "counts 1 event" in page.read(run=5)
     assert "upgrade relax-bluesky" in page.read(run=-3)
-    assert "line 1 does not name the format" in page.read(run=-6)
+    assert "line 1 does not name the format" in page.read(run=-7)
+
+
+def test_a_batch_that_makes_no_sense_is_never_passed_over(page, store):
+    bench = Bench(store).measure(1)
+    assert "out of date" not in page.read()
+    bench.record(
+        "counts",
+        {"batch": 2, "lab_time": 1.0} | encode_batch(Bench.BATCH, [1] * 6) | {"counts": [1]},
+    )
+    for _ in range(2):
+        bench.measure(1)
+        assert re.search("out of date: .* is malformed.*Batches 1 ", page.read())
 
 
 def test_a_deleted_run_leaves_the_list_and_an_unknown_one_is_not_found(page, store):

@@ -3,7 +3,7 @@
 "use strict";
 
 const PAUSE_MS = 2000;
-const PATIENCE_MS = 15000;
+const PATIENCE_MS = 30000;
 let lastAnswer = new Date();
 
 function keyOf(node) {
