@@ -10,6 +10,7 @@ import os
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
@@ -31,6 +32,7 @@ class Outputs(Protocol):
 
 
 _connected: list[Outputs] = []
+_WAKING_TIME = 1.0  # s: a main thread that is busy for longer catches up later
 _switching_off = threading.Lock()
 _postponed: list[int] = []  # signals that came while another was switching off
 if sys.platform != "win32":  # a child that is terminated must leave its parent's instruments alone
@@ -99,20 +101,26 @@ if sys.platform != "win32":
 
         Once the main thread has called this, any thread can.
         """
+        if threading.current_thread() is threading.main_thread():
+            for number, handler in _uncaught().items():
+                signal.signal(number, _Handler(handler if callable(handler) else None))
+                _prepare_waking()
+            return True
+        # The laser goes on next, so wait until the main thread has done it.
+        deadline = time.monotonic() + _WAKING_TIME
+        while _uncaught() and time.monotonic() < deadline:
+            if not _wake_main_thread():
+                return False
+            time.sleep(0.005)
+        return True
+
+    def _uncaught() -> dict[signal.Signals, Any]:
         handlers = {number: signal.getsignal(number) for number in (signal.SIGTERM, signal.SIGHUP)}
-        uncaught = {
+        return {
             number: handler  # None is a handler that is not Python's, and cannot be called
             for number, handler in handlers.items()
             if handler not in (None, signal.SIG_IGN) and not isinstance(handler, _Handler)
         }
-        if not uncaught:
-            return True
-        if threading.current_thread() is not threading.main_thread():
-            return _wake_main_thread()
-        for number, handler in uncaught.items():
-            signal.signal(number, _Handler(handler if callable(handler) else None))
-        _prepare_waking()
-        return True
 
     def _on_waking(number: int, frame: FrameType | None) -> None:
         catch_termination()
