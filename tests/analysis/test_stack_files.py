@@ -263,7 +263,9 @@ def test_runs_along_further_axes_stay_a_curve(saved):
         ({"pl": runs[0, 0], "confocal": np.ones((20, 30, 30))}, "pl"),
     ):
         assert analyze(saved(npz(tau_us=US, **arrays))).curve.label == label
-    assert analyze(saved(npz(tau_us=US, a=runs)), columns="signal=a[0]").curve
+    assert analyze(saved(npz(tau_us=US, a=runs)), columns="signal=a[:]").curve
+    numbered = npz(**{f"run{n}": runs[n] for n in range(5)})
+    assert analyze(saved(numbered), columns="delay=0us:6ms").curve
 
 
 def test_a_stack_stays_in_its_file_and_a_change_is_noticed(saved):

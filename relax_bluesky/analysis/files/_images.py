@@ -26,7 +26,7 @@ from ._stored import File, InMemory, Joined
 MAP_CONTENT = "relax-bluesky T1 map"
 MAX_PIXELS = 8192**2
 _IMAGES = re.compile(r"frame|image|\bimgs?\b|stack|movie|video|camera")
-_RUNS = re.compile(r"sweeps|repeats|repetitions|\bruns\b|traces")
+_RUNS = re.compile(r"sweep|repeat|repetition|\bruns?(\b|\d)|traces")
 
 
 def contents_of_array(values: np.ndarray) -> Contents:
@@ -58,9 +58,7 @@ def is_stack(contents: Contents, options: FileOptions, insisted: bool) -> bool:
         if [each.name for each in contents.arrays if _is_image(each)] == ["image"]:
             _refuse_one_image(contents, options)
         return False
-    if insisted:
-        return True
-    if any(_has_images(each, lines) for each in blocks):
+    if insisted or any(_has_images(each, lines) for each in blocks):
         return True
     return any(sorted(each.shape)[-3] > 3 for each in blocks) and not _is_curve(contents, options)
 
@@ -103,7 +101,7 @@ def _blocks(contents: Contents) -> list[Block]:
     arrays = [each for each in contents.arrays if isinstance(each, Block)]
     numbered = defaultdict(list)
     for each in filter(_is_image, arrays):
-        if re.search(r"\d$", each.heading):
+        if re.search(r"\d$", each.heading) and not _RUNS.search(each.words):
             numbered[each.group, stem(each), each.stored.shape].append(each)
     joined = [_joined(images) for images in numbered.values() if len(images) > 3]
     return [each for each in arrays if len(each.shape) > 2] + joined
