@@ -22,7 +22,7 @@ PARTS = 4
 SHAPE = (96, 128)
 
 
-def main(batches: int = 200) -> None:
+def main(batches: int = 160) -> None:
     size = batches // PARTS
     began = [0.0]
 

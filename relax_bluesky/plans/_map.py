@@ -22,7 +22,7 @@ from ._camera import MapMeasurement
 from ._measurement import Hook, Limits, take_batches, with_result
 from ._memory_check import with_memory_check
 from ._positioners import chosen_detectors, connect
-from ._protocols import BatchPlayer, has_camera, record_of, require, settings_of
+from ._protocols import BatchPlayer, continue_from, has_camera, record_of, require, settings_of
 from ._relaxometry import measuring_metadata
 from ._resume import resumed_map_options, take_up
 from ._runs import in_run, users_metadata, while_staged
@@ -84,6 +84,8 @@ def t1_map(
     hook, readers = one_after_another(between_batches), chosen_detectors(rig, detectors)
     if resume is not None:
         yield from take_up(rig, resume)
+        # Before the camera is measured, or a simulated one could repeat the run's noise.
+        continue_from(rig, (yield from off_loop(resume.result)).lab_time)
     yield from connect(rig, readers)
     run = _map_run(rig, options, readers, hook, resume, frames_folder, md)
     return (yield from while_staged(run, [rig, *readers]))

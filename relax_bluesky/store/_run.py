@@ -62,8 +62,8 @@ class StoredRun(ABC):
     @abstractmethod
     def _backwards(self) -> Iterator[Entry]: ...
 
-    @abstractmethod
-    def _frame(self, index: int) -> Frame: ...
+    def _frame(self, index: int) -> Frame:
+        raise StoreError(f"the frames of {self.location} cannot be read from here")
 
     def _measurement(self) -> Iterator[Entry]:
         """The documents, perhaps without the streams that an analysis does not need."""

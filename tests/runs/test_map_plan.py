@@ -103,6 +103,25 @@ def test_a_full_disk_stops_the_run_and_loses_no_earlier_batch(RE, store, monkeyp
     result = RE(t1_map(camera_rig(), resume=store["last"])).plan_result
     assert (result.batches, len(all_frames(store["last"]))) == (8, 64)
     assert same_map(store["last"].map_agent().review(), result.estimate)
+    checksums = [row["checksum"] for run in store.runs() for row in rows(run, "frames")]
+    assert len(set(checksums)) == 64  # the simulation went on with new noise
+
+
+@pytest.mark.slow
+def test_a_device_whose_pulse_cannot_be_changed_maps_with_a_warning(RE, store):
+    rig = camera_rig()
+
+    class Facility:
+        name, parent = "rig", None
+
+        def __getattr__(self, name):
+            if name in ("timing", "detector"):
+                raise AttributeError(name)
+            return getattr(rig, name)
+
+    result = RE(t1_map(Facility(), max_batches=1)).plan_result
+    assert "memory" in [warning.code for warning in result.estimate.warnings]
+    assert same_map(store["last"].map_agent().review(), result.estimate)
 
 
 @pytest.mark.slow
