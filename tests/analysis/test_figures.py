@@ -73,6 +73,8 @@ def test_every_model_draws_with_units_and_warnings(options):
     labels = {text for axes in figure.axes for text in (axes.get_xlabel(), axes.get_ylabel())}
     assert all(text.endswith(")") for text in labels - {"", r"$\beta$", "normalised difference"})
     assert figure.get_supxlabel().count("Warning") == len(analysis.estimate.warnings)
+    is_void = "no-contrast" in analysis.estimate.warning_codes
+    assert ("\u00b1" in figure.get_suptitle()) != is_void
     residuals = [y for line in figure.axes[1].lines for y in line.get_ydata()]
     assert np.abs(residuals).max() < 4 if analysis.agent.decays() else not residuals
 

@@ -100,6 +100,8 @@ def _headline(analysis: Analysis) -> str:
         return map_headline(analysis.estimate)
     if "no-t1" in analysis.estimate.warning_codes:
         return "$T_1$ is not determined"
+    if any(each.voids_result for each in analysis.estimate.warnings):
+        return "There is no result"
     parts = [
         f"{series(name)['label']} = {format_measured(mean, sigma, PARAMETERS[name].kind)}"
         for name, (mean, sigma) in analysis.estimate.measured.items()
