@@ -32,6 +32,8 @@ _CODES = {
     "charge memory": ("memory", 0.02),
 }
 _RIVALS_SHARE = 0.36
+#: Without the brightness, causes that differ by this share of their chi-square are tied too.
+_ROUGH_TIE = 0.03
 #: The leads in chi-square that clear a suspicion, leave two causes tied, and prove one.
 _CLEARED, _TIED, _PROVEN = 3.0, 5.0, 9.0
 
@@ -60,7 +62,7 @@ class Cause(NamedTuple):
 
 @dataclass(frozen=True)
 class Systematics:
-    """The `causes` that were looked for, best first, and those to warn of: one, or two in a tie."""
+    """The `causes` that were looked for, best first, and those to warn of: one, or a tie."""
 
     causes: list[Cause] = field(default_factory=list)
     named: list[Cause] = field(default_factory=list)
@@ -113,13 +115,25 @@ def find_systematics(
     # All-optically, a change in charge can take any shape, so no other shape rules it out.
     least = 0.0 if rows.all_optical else max(causes[0].lead - _TIED, 0.0)
     seen = [cause for cause in causes if cause.lead > least]
+    most = 2
+    if seen and not (rows.has_brightness or rows.all_optical):
+        seen, most = _alike_in_differences(causes), 3
     named = [c for c in seen if c.name not in CAUSES or (abs(c.shifts) > widths).any()]
-    named = list({cause.code: cause for cause in reversed(named[:2])}.values())[::-1]
+    named = list({cause.code: cause for cause in reversed(named[:most])}.values())[::-1]
     limit = None
     if "double-quantum" in codes and not named:
         size, sigma = evidence.by_differences("double-quantum")
         limit = rivals[codes.index("double-quantum")].gamma_dq * (max(size, 0.0) + 1.64 * sigma)
     return Systematics(causes, named, limit and rounded(limit))
+
+
+def _alike_in_differences(causes: list[Cause]) -> list[Cause]:
+    """Those that explain about as much as the first. Without the brightness, ionisation looks
+    almost exactly like relaxation between +1 and -1, so neither may be named alone."""
+    best = (causes[0].size / causes[0].sigma) ** 2
+    least = (1 - _ROUGH_TIE) * best - _TIED
+    rivals = [c for c in causes[1:] if c.size > c.sigma * max(least, _CLEARED) ** 0.5]
+    return [causes[0], *rivals]
 
 
 def rounded(value: float) -> float:

@@ -33,7 +33,8 @@ _CAUSES = {
     "fading": (
         "the differences between the signals fade with the delay, as if NVs ionised in the dark "
         "at {rate}",
-        "measure with less light, and see whether the rates change",
+        "without photon counts that cannot be told from relaxation between +1 and -1; measure "
+        "with less light, and see whether the rates change",
     ),
     "optical": (
         "the brightness does not settle as a spin's does, as if the charge changed in the dark",

@@ -188,6 +188,19 @@ def test_a_background_that_follows_the_delay_is_harmless():
     assert abs(scores(agent.review(), gamma_plus=300, gamma_minus=100)).max() < 3
 
 
+@pytest.mark.parametrize(("ionisation", "dq"), [(100.0, 0.0), (0.0, 100.0)])
+def test_causes_that_only_the_brightness_tells_apart_are_named_together(ionisation, dq):
+    agent, rng = Agent(), np.random.default_rng(0)
+    for _ in range(10):
+        batch = agent.suggest()
+        errors = 0.001 * np.sqrt(batch.readouts)
+        left = np.exp([-ionisation * shot.delay for shot in batch.shots])
+        light = left * expected(batch, *TWO, dq, f0=1.0, contrast=0.015)
+        agent.ingest(batch, rng.normal(-light, errors), errors)
+    assert {"charge", "double-quantum"} <= set(agent.review().warning_codes)
+    assert not any("brightness" in warning for warning in agent.review().warnings)
+
+
 def test_the_history_and_a_pickle_keep_the_errors():
     batches = [(values - 1e4, errors) for values, errors in steady(3)] + [([-1] * 8, [2] * 8)]
     agent = fed(*batches)
