@@ -212,7 +212,7 @@ class _Scans:
             # As many gates lie before the light's arrival as saw less than half of it.
             arrival = middles[min(int((shares < 0.5).sum()), len(middles) - 1)]
             centre, reach = arrival - base["gate"] / 2, 3 * reach / (_EDGE_POINTS - 1)
-        return fit_edge(middles, shares, errors)
+        return fit_edge(middles, shares, errors, base["gate"])
 
     def pumping(self) -> Plan[Pumping]:
         """The contrast along the laser pulse, over a span that follows the pumping time found."""

@@ -21,6 +21,7 @@ from relax_bluesky.plans import (
 from relax_bluesky.studies import forecast
 from tests.campaigns.labs import is_right, resonances
 from tests.campaigns.test_calibration import knock
+from tests.devices.emulators.lab import Lab
 from tests.runs.composed import rows
 
 #: The light moves each of these signals towards zero, or through it.
@@ -68,6 +69,15 @@ def test_the_timing_is_found(RE, amplifier, lag, excitation):
     assert timing.laser_lag == pytest.approx(lag, abs=30e-9)
     assert (timing.laser > 100e-6) == (excitation == "0.02/us")
     assert timing.gate < timing.laser / 5
+
+
+@pytest.mark.slow
+def test_the_lag_is_found_through_a_card_that_takes_single_samples(RE):
+    with Lab("pulseblaster-photodiode-srs", f0=1.0, laser_lag="1.1us", excitation="1/us") as lab:
+        result = RE(calibrate_timing(lab.rig)).plan_result
+    lag = result.adjustments["laser_lag"]
+    assert result.good
+    assert lag.value == pytest.approx(1.1e-6, abs=min(2 * lag.sigma, 60e-9))
 
 
 def test_a_slow_amplifier_is_timed_at_half_its_rise():
@@ -133,6 +143,7 @@ def test_a_run_reaches_the_catalog_with_floats(RE, store):
     [
         {"strategy": "nap", "delays": ["1ms", "200ms"], "max_batches": 2},
         {"strategy": "nap", "max_time": "2.2s"},
+        {"repetitions": 1, "max_batches": 2},
     ],
 )
 def test_no_batch_is_too_short_for_its_errors(RE, options):
@@ -193,6 +204,8 @@ def test_the_plans_can_be_listed(capsys):
 
 
 def test_what_cannot_work_is_refused_before_a_run_opens(RE, store):
+    with pytest.raises(InputError, match="photon counts"):
+        RE(relaxometry(diode(), likelihood="ratio"))
     with pytest.raises(InputError, match="with a camera"):
         RE(calibrate_timing(simulated_rig(detector="camera")))
     with pytest.raises(InputError, match="has a photodiode"):

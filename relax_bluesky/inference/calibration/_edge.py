@@ -17,8 +17,10 @@ _LABELS = ("gate's middle, from the laser's line", "share of the full light")
 _LAG_ERROR, _SHARE_OF_RISE = 30e-9, 0.2
 
 
-def fit_edge(middles: Array, shares: Array, errors: Array) -> TimingFit:
+def fit_edge(middles: Array, shares: Array, errors: Array, gate: float = 0.0) -> TimingFit:
     """The lag, from gates with these `middles` that saw these `shares` of the full light.
+
+    A card may take its sample anywhere in a short gate, so the `gate`'s length adds to the error.
 
     >>> middles = np.linspace(0, 1e-6, 41)
     >>> fit = fit_edge(middles, np.clip((middles - 3e-7) / 2e-7, 0, 1), np.full(41, 0.01))
@@ -44,5 +46,6 @@ def fit_edge(middles: Array, shares: Array, errors: Array) -> TimingFit:
     if sigma > max(_LAG_ERROR, _SHARE_OF_RISE * rise):
         problem = "the light does not switch on in one clear step: the lag is uncertain by "
         return verdict(problem=problem + format_time(sigma))
+    sigma = float(np.hypot(sigma, gate / 2))
     reason = "the signal has then risen to half"
     return verdict(value=(early + late) / 2, sigma=sigma, reason=reason)
