@@ -41,7 +41,7 @@ CASES = [
     Case("two rates, drift and 1/f", 110, {}),
     Case("two rates, drift and 1/f, nob", 60, {"strategy": "nob"}),
     Case("one T1, drift and 1/f", 200, SINGLE),
-    Case("one T1, drift and 1/f of 1 %", 120, SINGLE, pink=0.01),
+    Case("one T1, drift and 1/f of 1 %", 200, SINGLE, pink=0.01),
     Case("one T1, all-optical, 1/f", 150, SINGLE | {"microwaves": "none"}, drift=False),
 ]
 
