@@ -56,7 +56,7 @@ def weighted_pools(pools: list[Pool]) -> list[tuple[Evidence, float]]:
     """
     shown = contrasts(pools).values()
     power = max((max(c.value**2 - 4 * c.sigma**2, 0.0) for c in shown), default=1.0)
-    if all(c.brightness is not None for c in shown):  # then it is a fraction
+    if pools and pools[0].variances is None:  # then it is a fraction
         power = min(power, 1.0)
     weights = np.minimum([pool.reference_weight for pool in pools], 1e150)
     return list(zip(pools, (1 - 1 / (1 + power * weights)).tolist(), strict=True))

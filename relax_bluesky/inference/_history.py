@@ -15,7 +15,7 @@ from ..physics import Array, Batch, Readings, Shot, errors_of
 _BAND = 1.4
 
 
-@dataclass
+@dataclass(eq=False)
 class Series:
     """The batches that played one list of shots, with noise in one `band`."""
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..physics import Array, Shot
+from ..physics import Array
 from ._cycle import readout_variances
-from ._history import History, row_of
+from ._history import History, Series, row_of
 from ._listing import Listing
 from ._models import Model
 
@@ -42,23 +42,22 @@ class Regression:
 
 
 class Listings:
-    """Makes the `Listing` of each list of shots once."""
+    """Makes the `Listing` of each series once."""
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._known: dict[tuple[Shot, ...], Listing] = {}
+        self._known: dict[Series, Listing] = {}
 
     def rows(self, history: History, left_out: Collection[int], polarity: float = 1.0) -> "Rows":
         """The table of all the batches but those `left_out`, for readings of this `polarity`."""
-        totals = {(series.shots, series.band): series.totals for series in history.series}
+        totals = {series: series.totals for series in history.series}
         for number in sorted(left_out):
             series = history.series_of(number)
-            key = series.shots, series.band
-            totals[key] = totals[key] - row_of(*history[number])
-        totals = {key: total for key, total in totals.items() if total[0] > 0.5}
-        for shots in {shots for shots, _ in totals} - self._known.keys():
-            self._known[shots] = Listing(shots, self._model)
-        return Rows([self._known[shots] for shots, _ in totals], list(totals.values()), polarity)
+            totals[series] = totals[series] - row_of(*history[number])
+        totals = {series: total for series, total in totals.items() if total[0] > 0.5}
+        for series in totals.keys() - self._known.keys():
+            self._known[series] = Listing(series.shots, self._model)
+        return Rows([self._known[series] for series in totals], list(totals.values()), polarity)
 
 
 class Rows:
