@@ -26,8 +26,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .caveats import Caveat, decode_warnings, encode_warnings
+from .display import Card, Shown
 from .documents import KEY, Document, Result, Streams, read_start, start_metadata
 from .errors import InputError, StoreError
+from .maps import summary_card
 from .physics import Batch, Shot
 
 VERSION = 2
@@ -160,12 +162,11 @@ def read_memory(documents: Iterable[tuple[str, Document]]) -> SpinMemory | None:
     return None
 
 
-@dataclass(frozen=True)
-class MapSummary:
-    """What a run recorded of its `MapEstimate`: the `values` of its summary, and its `text`."""
+@dataclass(frozen=True, repr=False)
+class MapSummary(Shown):
+    """What a run recorded of its `MapEstimate`: the `values` of its summary."""
 
     values: dict[str, Any]
-    text: str
 
     @property
     def warnings(self) -> tuple[Caveat, ...]:
@@ -175,8 +176,8 @@ class MapSummary:
         """The summary, as `MapEstimate.as_dict` gave it."""
         return dict(self.values)
 
-    def __str__(self) -> str:
-        return self.text
+    def _card(self) -> Card:
+        return summary_card(self.values)
 
 
 def encode_map_result(result: Result) -> dict[str, Any]:
@@ -189,18 +190,17 @@ def encode_map_result(result: Result) -> dict[str, Any]:
         "warnings": "\n".join(warnings),
         "warning_codes": " ".join(each.code for each in warnings),
         "summary": json.dumps(result.estimate.as_dict() | encode_warnings(warnings)),
-        "text": str(result.estimate),
     }
 
 
 def is_map_result(data: Mapping[str, Any]) -> bool:
     """Whether the `data` of an event are those of a map's result."""
-    return data.keys() >= {"stop_reason", "summary", "text"}
+    return data.keys() >= {"stop_reason", "summary"}
 
 
 def decode_map_result(data: Mapping[str, Any], uid: str | None = None) -> Result:
     """The result in the `data` of an event of run `uid`. Its estimate is a `MapSummary`."""
-    summary: Any = MapSummary(json.loads(data["summary"]), data["text"])
+    summary: Any = MapSummary(json.loads(data["summary"]))
     return Result(summary, data["stop_reason"], int(data["batches"]), data["lab_time"], uid)
 
 
@@ -220,6 +220,6 @@ def read_map_result(start: Document, backwards: Iterable[tuple[str, Document]]) 
             break
     text = "the run recorded no result: this is its last progress; `analyze` fits its frames"
     warning = Caveat("unfinished", text)
-    summary: Any = MapSummary(values | encode_warnings([warning]), f"warning: {warning}")
+    summary: Any = MapSummary(values | encode_warnings([warning]))
     batches, lab_time = last.get("batch", 0), last.get("lab_time", 0.0)
     return Result(summary, "unfinished", batches, lab_time, start["uid"])

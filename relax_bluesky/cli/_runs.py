@@ -2,76 +2,45 @@
 
 import argparse
 import sys
-from datetime import datetime
-from typing import Any
 
-from ..quantities import format_time
-from ..text import printable
-from ._display import estimates_text, print_json
-
-_HEADINGS = (
-    "scan",
-    "uid",
-    "started",
-    "plan",
-    "rig",
-    "sample",
-    "batches",
-    "lab time",
-    "stop",
-    "result",
-)
+from ..quantities import parse_whole
+from ._display import print_json
+from ._flags import whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Runs are listed oldest first."
+    parser.epilog = "Runs are listed oldest first. In a name, case does not count and * is any text."
+    parser.add_argument("--sample", metavar="NAME", help="only this sample")
+    parser.add_argument(
+        "--plan", metavar="NAME", help="only this plan, such as sweep; or map, or calibration"
+    )
+    parser.add_argument(
+        "--since", metavar="WHEN", help="only from then on: 2026-03-01, yesterday, or 12h for ago"
+    )
+    parser.add_argument("--last", metavar="N", type=whole_number, help="only the newest N")
+    parser.add_argument(
+        "--all", action="store_true", help="list each run of a sweep, as --json always does"
+    )
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..store import open_store
+    from ..store import chosen, entries_of, one_by_one, open_store, table_of
 
+    last = 0 if args.last is None else parse_whole(args.last, "--last")
     with open_store(args.store) as store:
-        rows = [run.summary() for run in store.runs()]
+        runs = store.runs()
+        entries = one_by_one(runs) if args.all or args.json else entries_of(runs)
+        wanted = [*chosen(entries, args.sample, args.plan, args.since)]
+        rows = [entry.summary() for entry in wanted[-last:]]
     for row in rows:
         if row["stop_reason"] == "unreadable":
             print(f"relax-bluesky runs: warning: {row['warnings'][0]}", file=sys.stderr)
     if args.json:
         print_json(rows)
     elif rows:
-        _print_table(rows)
+        print(table_of(rows).text())
+    elif runs:
+        print(f"none of the {len(runs)} runs in {store.location} matches")
     else:
         print(f"there are no runs in {store.location}")
     return 0
-
-
-def _print_table(rows: list[dict[str, Any]]) -> None:
-    table = [_HEADINGS, *map(_cells, rows)]
-    shown = [column for column in zip(*table, strict=True) if any(column[1:])]
-    widths = [max(map(len, column)) for column in shown]
-    for cells in zip(*shown, strict=True):
-        print("  ".join(map(str.ljust, cells, widths)).rstrip())
-
-
-def _one_line(name: object) -> str:
-    """As it will be printed, so that the columns stay in line."""
-    return printable(" ".join(str(name or "").split()))
-
-
-def _cells(row: dict[str, Any]) -> tuple[str, ...]:
-    notes = [estimates_text(row)]
-    if row["resumes"]:
-        notes.append(f"(resumes {row['resumes'][:8]})")
-    if (count := len(row["warnings"])) and row["stop_reason"] != "unreadable":
-        notes.append(f"({count} warning{'s' * (count > 1)})")
-    return (
-        "" if row["scan_id"] is None else str(row["scan_id"]),
-        row["uid"][:8],
-        "" if row["time"] is None else f"{datetime.fromtimestamp(row['time']):%Y-%m-%d %H:%M}",
-        _one_line(row["plan_name"]),
-        _one_line(row["rig"]),
-        _one_line(row["sample"])[:30],
-        "" if row["batches"] is None else str(row["batches"]),
-        "" if row["lab_time"] is None else format_time(row["lab_time"]),
-        row["stop_reason"],
-        "  ".join(notes).strip(),
-    )

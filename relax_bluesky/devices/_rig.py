@@ -10,10 +10,12 @@ from numpy.typing import NDArray
 from ophyd import Component
 from ophyd.status import StatusBase
 
+from ..display import Card, ShownAlone
 from ..documents import describe_batch, encode_batch
 from ..errors import InputError
 from ..physics import TRANSITIONS, Batch, Shot
 from ._camera import Camera
+from ._card import rig_card
 from ._clock import Clock
 from ._config import RigConfig, key_prefix
 from ._detector import Detector
@@ -34,7 +36,7 @@ _PLAIN, _PLAIN_READOUTS = Shot(0, 0, 0.0), 10_000  # played when no batch is set
 _RENAMED = {"prepare": "prepared_state", "read": "read_state"}
 
 
-class Rig(Detector):
+class Rig(ShownAlone, Detector):
     """A pulser, a counter and microwave sources. Get one from `load_rig` or `simulated_rig`.
 
     >>> from relax_bluesky.devices import simulated_rig
@@ -254,6 +256,9 @@ class Rig(Detector):
         """Leave laser and microwaves off."""
         self._batches_vary = False
         return super().unstage()
+
+    def _card(self) -> Card:
+        return rig_card(self.record())
 
     def __repr__(self) -> str:
         return f"<Rig {self.config.name!r}>"

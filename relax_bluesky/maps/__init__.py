@@ -1,7 +1,7 @@
 """T1 in each pixel of a camera: the agent that chooses the delays, and the fit of a stack."""
 
 from ._agent import MapAgent
-from ._estimate import FLAGS, MapEstimate, Region, summary_text
+from ._estimate import FLAGS, MapEstimate, Region, summary_card
 from ._region import mask_of
 from ._stack import Stack, StackFit
 
@@ -13,5 +13,5 @@ __all__ = [
     "Stack",
     "StackFit",
     "mask_of",
-    "summary_text",
+    "summary_card",
 ]

@@ -55,6 +55,7 @@ class MapAgent:
         self._cycles = [self._designer.sweep(delays) if delays else self._designer.scouting()]
         self._overhead = settings.overhead
         self._played = self._designed_at = 0.0
+        self._useful = 0.0  # the seconds in which the present cycle would have learnt as much
         self._memory: Floats | None = None
         self._first_image: Floats | None = None
         self._largest_shift: tuple[tuple[float, float], int] = ((0.0, 0.0), 0)
@@ -81,6 +82,7 @@ class MapAgent:
         self._pools.add(batch, checked)
         self.batches += 1
         self._played += self.duration(batch)
+        self._useful += self.duration(batch)
         self._forget()
 
     @property
@@ -144,7 +146,7 @@ class MapAgent:
         goal, width = self._settings.precision, self.width
         if goal is None or width == inf:
             return None
-        return self._played * max((width / goal) ** 2 - 1, 0.0)
+        return self._useful * max((width / goal) ** 2 - 1, 0.0)
 
     @property
     def no_contrast(self) -> bool:
@@ -216,8 +218,8 @@ class MapAgent:
             warnings.append(Caveat("memory", text, share=float(memory.mean())))
         elif self._memory is not None and np.isnan(self._memory).mean() > 0.5:
             text = (
-                "the light was too weak to tell whether the laser pulse resets the spin; if it "
-                "does not, T1 is too short"
+                "flicker or too few frames left it open whether the laser pulse resets the spin; "
+                "if it does not, T1 is too short. A longer run can tell"
             )
             warnings.append(Caveat("memory", text, share=0.0))
         if not self._pools.cancel_drift:
@@ -280,6 +282,7 @@ class MapAgent:
         now, then = (self._designer.cost(cycle, population) for cycle in (self._cycles[-1], best))
         if now > _WORTH_CHANGING * then:
             self._cycles.append(best)
+            self._useful *= then / now
 
     def _batch_time(self) -> float:
         """A batch trebles the run at most, and the last ones aim just past the precision."""

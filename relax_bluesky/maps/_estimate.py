@@ -1,5 +1,6 @@
 """The results: a map, and the T1 of a region."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..caveats import Caveat, encode_warnings
+from ..display import Card, Fields, Shown
 from ..quantities import format_measured, format_time
 from ._tile import Floats
 
@@ -16,7 +18,7 @@ GOOD, UNDETERMINED, DARK, SATURATED, NO_CONTRAST, MISFIT, MEMORY = range(len(FLA
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MapEstimate:
+class MapEstimate(Shown):
     """T1 in each pixel, in seconds. Read `warnings` before quoting it.
 
     `t1` and its standard deviation `sigma_t1` are NaN wherever `flags` is not 0, and so is the
@@ -53,28 +55,28 @@ class MapEstimate:
                 numbers["stretch_median"] = float(np.median(self.stretch[good]))
         return summary | numbers | encode_warnings(self.warnings)
 
-    def __str__(self) -> str:
-        return summary_text(self.as_dict())
-
-    __repr__ = __str__
+    def _card(self) -> Card:
+        return summary_card(self.as_dict())
 
 
-def summary_text(summary: dict[str, Any]) -> str:
-    """What `MapEstimate.as_dict` gave, as a few lines."""
-    counts = ", ".join(f"{count} {name}" for name, count in summary["pixels"].items() if count)
-    lines = ["pixels      = {} x {}: {}".format(*summary["shape"], counts)]
-    if summary["t1_median"] is not None:
-        low, high = map(format_time, summary["t1_range"])
-        median = format_time(summary["t1_median"])
-        lines.append(f"t1          = {median} in the median pixel; 90 % from {low} to {high}")
-        lines.append(f"error       = {100 * summary['error_median']:.2g} % in the median pixel")
+def summary_card(summary: Mapping[str, Any]) -> Card:
+    """How to show the `summary` that `MapEstimate.as_dict` gave, or as much as there is of it."""
+    pixels = summary.get("pixels", {})
+    counts = ", ".join(f"{count} {name}" for name, count in pixels.items() if count)
+    fields = [("pixels", "{} x {}".format(*summary["shape"]) + (counts and f": {counts}"))]
+    if summary.get("t1_median"):
+        t1 = f"{format_time(summary['t1_median'])} in the median pixel"
+        if "t1_range" in summary:
+            t1 += "; 90 % from {} to {}".format(*map(format_time, summary["t1_range"]))
+        error = f"{100 * summary['error_median']:.2g} % in the median pixel"
+        fields += [("t1", t1), ("error", error)]
     if "stretch_median" in summary:
-        lines.append(f"stretch     = {summary['stretch_median']:.2f} in the median pixel")
-    return "\n".join([*lines, *(f"warning: {text}" for text in summary["warnings"])])
+        fields.append(("stretch", f"{summary['stretch_median']:.2f} in the median pixel"))
+    return Card(summary["warnings"], [Fields(fields)])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Region:
+class Region(Shown):
     """The fit to the summed data of some `pixels`. Read `warnings` before quoting it.
 
     `t1` and its error `sigma_t1` are in seconds, and NaN if they are not determined. `stretch`
@@ -102,13 +104,9 @@ class Region:
         names += [] if self.stretch is None else ["stretch", "sigma_stretch"]
         return {name: getattr(self, name) for name in names} | encode_warnings(self.warnings)
 
-    def __str__(self) -> str:
+    def _card(self) -> Card:
         t1 = format_measured(self.t1, self.sigma_t1, "time") if self.t1 > 0 else "not determined"
-        lines = [f"region t1   = {t1}, from {self.pixels} pixel{'s' * (self.pixels != 1)}"]
-        if self.stretch and self.sigma_stretch and self.t1 > 0:
-            lines.append(
-                f"stretch     = {format_measured(self.stretch, self.sigma_stretch, 'number')}"
-            )
-        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
-
-    __repr__ = __str__
+        fields = [("region t1", f"{t1}, from {self.pixels} pixel{'s' * (self.pixels != 1)}")]
+        if self.stretch and self.sigma_stretch:
+            fields.append(("stretch", format_measured(self.stretch, self.sigma_stretch, "number")))
+        return Card(self.warnings, [Fields(fields)])

@@ -61,7 +61,7 @@ class _StackFrames:
                     is_lit = reference.min(axis=0) > 0
                     values = np.where(is_lit, values / reference * level, np.float32(0))
                     light *= is_lit
-        return Tile(values, np.broadcast_to(np.float32(1), values.shape), light)
+        return Tile(values, np.broadcast_to(np.float32(1), values.shape), abs(light))
 
     def _flat(self, frames: Floats) -> Floats:
         ordered = np.asarray(frames, dtype=np.float32)[self._order]

@@ -4,6 +4,7 @@ from ._analog import Levels, light_scan, pulse_scan
 from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus
 from ._map import t1_map
 from ._measurement import Limits, Measurement, measure, measure_batch
+from ._prompt import show_results
 from ._relaxometry import relaxometry
 from ._stubs import Stream, acquire, compute
 from ._sweep import sweep
@@ -32,3 +33,5 @@ __all__ = [
     "t1_map",
     "track",
 ]
+
+show_results()

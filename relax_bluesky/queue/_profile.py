@@ -7,7 +7,8 @@ import sys
 from collections.abc import Callable, Mapping, MutableMapping
 from typing import TYPE_CHECKING, Any
 
-from ..text import printable_output, printable_stream
+from ..text import printable_stream
+from ._live_table import show_units
 
 if TYPE_CHECKING:
     from ..devices import Rig
@@ -25,8 +26,8 @@ def complete_profile(names: MutableMapping[str, Any]) -> None:
     """Finish a startup script. Call it last, with the script's ``globals()`` as `names`.
 
     The script's `analyze` and `read_rates` then read its `store`, and its live table `bec` prints
-    no control characters. A queue server also gets the parts of each rig, such as ``rig.probe``,
-    and `RE` gives it no plan's return value. A second call does no harm.
+    units, and no control characters. A queue server also gets the parts of each rig, such as
+    ``rig.probe``, and `RE` gives it no plan's return value. A second call does no harm.
     """
     from bluesky.callbacks.best_effort import BestEffortCallback
 
@@ -39,8 +40,7 @@ def complete_profile(names: MutableMapping[str, Any]) -> None:
                 bound = functools.partial(_read_from, store, reader)  # it pickles, for a pool
                 names[reader.__name__] = functools.update_wrapper(bound, reader)
     if isinstance(table := names.get("bec"), BestEffortCallback):
-        for kind in {"start", "descriptor", "event", "stop"} - vars(table).keys():
-            setattr(table, kind, printable_output()(getattr(table, kind)))
+        show_units(table)
     if in_queue_server():
         sys.stdout, sys.stderr = printable_stream(sys.stdout), printable_stream(sys.stderr)
         _list_parts_of_rigs()

@@ -8,6 +8,7 @@ from ..errors import InputError
 from ._entries import StoreEntry, entries_of, kind_of
 from ._frames import FrameFile
 from ._journal import read_forwards
+from ._listing import chosen, one_by_one, table_of
 from ._run import StoredRun
 from ._stock import as_stored, earlier_run, look_up, measurement_of
 from ._store import Store, frame_file_for
@@ -21,14 +22,17 @@ __all__ = [
     "WatchedRun",
     "WatchedStore",
     "as_stored",
+    "chosen",
     "earlier_run",
     "entries_of",
     "frame_file_for",
     "kind_of",
     "look_up",
     "measurement_of",
+    "one_by_one",
     "open_store",
     "read_forwards",
+    "table_of",
 ]
 
 

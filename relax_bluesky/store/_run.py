@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from datetime import datetime
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ..caveats import Caveat, encode_warnings
+from ..display import Card, Fields, ShownAlone
 from ..documents import (
     KEY,
     Recorded,
@@ -40,7 +42,7 @@ from ._journal import Entry, read_backwards, read_forwards
 from ._liveness import has_writer
 
 
-class StoredRun(ABC):
+class StoredRun(ShownAlone, ABC):
     """One run of a store: ``open_store("runs")["last"]``.
 
     `uid` identifies it, and `location` is its journal's path or its address on a server.
@@ -54,6 +56,15 @@ class StoredRun(ABC):
 
     def __repr__(self) -> str:
         return f"<StoredRun {self.uid[:8]}>"
+
+    def _card(self) -> Card:
+        row = self.summary()
+        has_result = row["stop_reason"] != "unreadable" and KEY in self.start
+        card = Card(row["warnings"], [Fields([("run", f"{self.uid[:8]}; {row['stop_reason']}")])])
+        started = row["time"] and f"{datetime.fromtimestamp(row['time']):%Y-%m-%d %H:%M}"
+        named = {"plan": row["plan_name"], "sample": row["sample"], "started": started}
+        fields = Fields([(name, str(value)) for name, value in named.items() if value])
+        return (self.result()._card() if has_result else card).plus(fields)
 
     @abstractmethod
     def documents(self) -> Iterator[Entry]:

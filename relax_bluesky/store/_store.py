@@ -8,10 +8,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 from weakref import WeakKeyDictionary, WeakSet
 
+from ..display import Card, ShownAlone
 from ..errors import StoreError
 from ..map_documents import is_map
+from ._entries import entries_of
 from ._frames import FrameFile, FrameKeeper
 from ._journal import JournalWriter, reason, try_writing, uid_of, write_atomically
+from ._listing import table_of
 from ._metadata import allow_any_keys
 from ._run import JournalRun, StoredRun, pick, scan_id_of
 
@@ -20,6 +23,7 @@ if TYPE_CHECKING:
     from databroker import Broker
     from tiled.client.container import Container
 
+_ROWS_SHOWN = 5
 #: The fields by which a document names the one that it belongs to.
 _PARENTS = ("run_start", "descriptor", "resource")
 #: Each RunEngine's subscriptions, by the store's folder.
@@ -34,7 +38,7 @@ def frame_file_for(uid: str) -> FrameFile | None:
     return next((keeper.file for keeper in keepers if keeper), None)
 
 
-class Store:
+class Store(ShownAlone):
     """Runs in a `folder`. Use `open_store` to get one.
 
     Each run is a journal under ``journal/``, where a map also has its frame file. The catalog
@@ -52,6 +56,16 @@ class Store:
 
     def __repr__(self) -> str:
         return f"<Store {self.location}>"
+
+    def _card(self) -> Card:
+        try:
+            runs = self.runs()
+            rows = [entry.summary() for entry in entries_of(runs)[-_ROWS_SHOWN:]]
+        except StoreError as error:
+            return Card([str(error)], [f"store {self.location}"])
+        damaged = [row["warnings"][0] for row in rows if row["stop_reason"] == "unreadable"]
+        count = f"store {self.location}: {len(runs)} run{'s' * (len(runs) != 1)}"
+        return Card(damaged, [f"{count}; the newest are", table_of(rows)] if rows else [count])
 
     def __enter__(self) -> Self:
         return self

@@ -122,6 +122,12 @@ def test_a_sparse_sample_on_a_bright_background():
     assert not estimate.warnings
 
 
+def test_an_inverted_stack_gives_the_same_map():
+    frames, _ = stack(shape=(8, 8))
+    inverted = StackFit(replace(frames, signal=-frames.signal)).estimate
+    assert inverted.t1 == pytest.approx(StackFit(frames).estimate.t1, rel=1e-3)
+
+
 def test_a_stack_that_was_normalised_hides_its_noise():
     frames, t1 = stack("divide")
     dim = np.random.default_rng(1).normal(size=frames.signal[:, 16:].shape)
