@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from html import escape
+from itertools import chain, compress, repeat
 from typing import Any, NamedTuple
 
 from .text import printable
@@ -25,16 +26,18 @@ class Fields(NamedTuple):
 
 
 class Table(NamedTuple):
-    """`rows` of text under `headings`. A column with nothing in it is left out."""
+    """`rows` of text under `headings`, if any. A column with nothing in it is left out."""
 
     headings: Sequence[str]
     rows: Sequence[Sequence[str]]
     #: Whether all columns but the first are numbers, which line up on the right.
     has_numbers: bool = False
 
-    def _shown(self) -> list[Sequence[str]]:
-        columns = zip(self.headings, *(map(one_line, row) for row in self.rows), strict=True)
-        return [*zip(*(each for each in columns if any(each[1:]) or not self.rows), strict=True)]
+    def _shown(self) -> list[list[str]]:
+        """The headings, if any, and the rows."""
+        filled = [any(column) for column in zip(*self.rows, strict=True)] or repeat(True)
+        every = [self.headings, *self.rows] if self.headings else self.rows
+        return [[one_line(cell) for cell in compress(row, filled)] for row in every]
 
     def text(self) -> str:
         rows = self._shown()
@@ -44,13 +47,14 @@ class Table(NamedTuple):
         return "\n".join("  ".join(cells).rstrip() for cells in lines)
 
     def html(self) -> str:
-        headings, *rows = self._shown()
-        return _table([_cells(headings, "th"), *(_cells(row, "td") for row in rows)])
+        tags = chain(["th"] if self.headings else [], repeat("td"))
+        return _table(map(_cells, self._shown(), tags))
 
     def shortened(self) -> "Table":
         if len(self.rows) <= _MOST_ROWS:
             return self
-        gap, half = ["..." * any(column) for column in zip(*self.rows, strict=True)], _MOST_ROWS // 2
+        gap = ["..." * any(column) for column in zip(*self.rows, strict=True)]
+        half = _MOST_ROWS // 2
         return self._replace(rows=[*self.rows[:half], gap, *self.rows[-half:]])
 
 
@@ -76,9 +80,10 @@ class Card:
         return Card(warnings, [p.shortened() if isinstance(p, Table) else p for p in self.parts])
 
     def text(self) -> str:
-        lines = [f"warning: {warning}" for warning in self.warnings]
-        lines += [part if isinstance(part, str) else part.text() for part in self.parts]
-        return printable("\n".join(filter(None, lines)))
+        lines = [f"warning: {one_line(warning)}" for warning in self.warnings]
+        parts = [part for part in self.parts if not isinstance(part, Fields) or part.rows]
+        lines += [part if isinstance(part, str) else part.text() for part in parts]
+        return printable("\n".join(lines))
 
     def html(self) -> str:
         style = "border-left: 4px solid #e69f00; padding-left: 0.6em"
@@ -108,7 +113,7 @@ class Shown:
 
 
 class ShownAlone:
-    """Has a short `repr`, for lists and metadata. IPython shows its `_card` when it stands alone."""
+    """Has a short `repr`, for lists and metadata. By itself, IPython shows it as its `_card`."""
 
     def _card(self) -> Card:
         raise NotImplementedError

@@ -30,9 +30,11 @@ from numpy.typing import ArrayLike, NDArray
 
 from . import __version__
 from .caveats import Caveat
+from .display import Card, Fields, Shown
 from .errors import InputError
 from .inference import PARAMETERS, Estimate, with_errors
 from .physics import Batch, Shot, errors_of
+from .quantities import format_measured, format_time
 
 #: The latest version of the documents, and the one that photon-counting runs are written in.
 VERSION, COUNTS_VERSION = 2, 1
@@ -43,6 +45,14 @@ TUNING, CALIBRATION = "tuning", "calibration"
 POSITIONS, LOADED = "rig_positions", "rig_loaded"
 #: A column in the events of a rig whose streams have a prefix. They are not the run's result.
 OTHER_RIG = "rig_name"
+_STOP_REASONS = {
+    "precision": "the precision was reached",
+    "max_time": "the time limit was reached",
+    "max_batches": "the batch limit was reached",
+    "no_contrast": "there is no contrast",
+    "interrupted": "it was interrupted",
+    "failed": "it failed",
+}
 
 Document = Mapping[str, Any]
 
@@ -222,7 +232,7 @@ class Recorded(NamedTuple):
     lab_time: float
 
 
-class Summary:
+class Summary(Shown):
     """What a `Result` and an `Analysis` share: an estimate, and the batches that it came from."""
 
     estimate: Estimate
@@ -236,11 +246,31 @@ class Summary:
         names = ("uid", "batches", "lab_time", "stop_reason")
         return self.estimate.as_dict() | {name: getattr(self, name) for name in names}
 
-    def __str__(self) -> str:
-        return str(self.estimate)
+    def _extent(self) -> str:
+        """How much was measured, and why no more."""
+        amount = f"{self.batches} batch{'es' * (self.batches != 1)}"
+        if self.lab_time is not None:
+            amount = f"{format_time(self.lab_time)} in {amount}"
+        if why := _STOP_REASONS.get(str(self.stop_reason)):
+            return f"{amount}; stopped because {why}"
+        return f"{amount}; the run is {self.stop_reason}" if self.stop_reason else amount
+
+    def _card(self) -> Card:
+        return self.estimate._card().plus(Fields([("lab time", self._extent())]))
 
 
-@dataclass(frozen=True)
+def estimates_text(values: Mapping[str, Any]) -> str:
+    """The parameters among `values` with their errors, on one line. A map gives its median's."""
+    if t1 := values.get("t1_median"):
+        return f"median pixel: t1 {format_time(t1)} +/- {100 * values['error_median']:.0f} %"
+    return "  ".join(
+        f"{name} {format_measured(values[name], values[each.sigma], each.kind)}"
+        for name, each in PARAMETERS.items()
+        if name in values and each.sigma in values
+    )
+
+
+@dataclass(frozen=True, repr=False)
 class Result(Summary):
     """How the measurement in run `uid` ended, with its `estimate`.
 

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING, Any
 
 from . import documents
 from .caveats import Caveat, decode_warnings, encode_warnings
+from .display import Card, Fields, Shown, Table
 from .documents import KEY, Result, Streams, encode_estimate
 from .errors import InputError
 from .inference import PARAMETERS, with_errors
@@ -37,8 +38,8 @@ UNITS = documents.UNITS | dict.fromkeys(FREQUENCIES, "Hz") | {"begin": "s", "end
 Row = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class RateTable:
+@dataclass(frozen=True, repr=False)
+class RateTable(Shown):
     """Rates against positions, or against time: `rows` of SI values, NaN where there is none.
 
     `plan` is "sweep" or "track". `axes` names the columns that were varied, with their units.
@@ -52,11 +53,11 @@ class RateTable:
     uid: str | None
     axes: dict[str, str]
     parameters: tuple[str, ...]
-    rows: list[Row] = field(repr=False)
+    rows: list[Row]
     lab_time: float
-    changes: list[Row] = field(default_factory=list, repr=False)
-    result: Result | None = field(default=None, repr=False)
-    _runs: Sequence[Any] = field(default=(), repr=False, compare=False)
+    changes: list[Row] = field(default_factory=list)
+    result: Result | None = None
+    _runs: Sequence[Any] = field(default=(), compare=False)
     sample: str | None = None
 
     @property
@@ -99,19 +100,27 @@ class RateTable:
             version=VERSION, plan=self.plan, uid=self.uid or "", total_lab_time=self.lab_time
         )
 
-    def __str__(self) -> str:
+    def _card(self) -> Card:
         index = "point" if self.plan == SWEEP else "segment"
         where = [f"{name} ({unit})" if unit else name for name, unit in self.axes.items()]
         if self.plan == SWEEP:
-            table = [[index, *where, *self.parameters, "lab time", "stop"]]
+            headings = [index, *where, *self.parameters, "lab time", "stop"]
         else:
-            table = [[index, "from", "to", *self.parameters, ""]]
-        table += [[str(row[index]), *self._cells(row)] for row in self.rows]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
-        for row in self.rows:
-            lines += [f"warning: {index} {row[index]}: {text}" for text in row["warnings"]]
-        return "\n".join(lines)
+            headings = [index, "from", "to", *self.parameters, ""]
+        warnings = [
+            f"{index} {row[index]}: {text}" for row in self.rows for text in row["warnings"]
+        ]
+        rows = [[str(row[index]), *self._cells(row)] for row in self.rows]
+        card = Card(warnings, [Table(headings, rows)])
+        for change in self.changes:
+            begin, end = format_time(change["begin"]), format_time(change["end"])
+            card = card.plus(f"the rates changed between {begin} and {end}")
+        if self.result is not None:
+            overall = self.result.estimate._card()
+            heading = "since the last change:" if self.changes else "no change was found; overall:"
+            card = Card([*overall.warnings, *warnings], [*card.parts, heading, *overall.parts])
+        named = [("sample", self.sample)] if self.sample else []
+        return card.plus(Fields([*named, ("lab time", format_time(self.lab_time))]))
 
     def _cells(self, row: Row) -> list[str]:
         rates = [

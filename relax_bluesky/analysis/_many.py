@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from ..display import Card, Shown, Table, one_line
 from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import CurveOptions, spelled_out
@@ -28,8 +29,8 @@ _FIRST_HEADINGS = ("file", "t1 (s)", "sigma_t1 (s)")
 Source = str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
-class FileTable:
+@dataclass(frozen=True, repr=False)
+class FileTable(Shown):
     """The `files` in order. Each is in `results`, or else in `errors` with the cause."""
 
     files: tuple[str, ...]
@@ -91,8 +92,8 @@ class FileTable:
             return f"the sum of {found.region.pixels} pixels"
         return found.curve.label if found.curve else "counts"
 
-    def __str__(self) -> str:
-        table, notes = [["file", *self._parameters, "fitted", "warnings"]], []
+    def _card(self) -> Card:
+        rows, notes = [], []
         for file in self.files:
             measured, warnings = self._measured(file), self._warnings(file)
             values = [
@@ -100,12 +101,10 @@ class FileTable:
                 for name in self._parameters
             ]
             codes = "error" if file in self.errors else ", ".join(each.code for each in warnings)
-            table.append([_printable(file), *values, _printable(self._fitted(file)), codes])
-            notes += [f"warning: {file}: {text}" for text in warnings]
-        notes += [f"error: {text}" for text in self.errors.values()]
-        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
-        return "\n".join([*lines, *map(_printable, notes)])
+            rows.append([file, *values, self._fitted(file), codes])
+            notes += [f"{file}: {text}" for text in warnings]
+        table = Table(["file", *self._parameters, "fitted", "warnings"], rows)
+        return Card(notes, [table, *(f"error: {one_line(text)}" for text in self.errors.values())])
 
 
 def _values(analysis: Analysis) -> dict[str, tuple[float, float]]:
@@ -114,11 +113,6 @@ def _values(analysis: Analysis) -> dict[str, tuple[float, float]]:
         return analysis.estimate.measured
     fitted = analysis.region.as_dict() if analysis.region else {}
     return {n: (fitted[n], fitted[f"sigma_{n}"]) for n in ("t1", "stretch") if n in fitted}
-
-
-def _printable(text: str) -> str:
-    """A file's name cannot steer the terminal."""
-    return "".join(each if each.isprintable() else repr(each)[1:-1] for each in text)
 
 
 @spelled_out(SETTINGS, ())

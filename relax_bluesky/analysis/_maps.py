@@ -2,12 +2,13 @@
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ..caveats import Caveat
+from ..display import Card
 from ..documents import read_start
 from ..errors import InputError
 from ..executor import Executor, checked, counting, started
@@ -15,10 +16,11 @@ from ..map_documents import frame_shape
 from ..maps import MapAgent, MapEstimate, Region, StackFit, mask_of
 from ..options import CurveOptions, StackOptions
 from ..physics import Array
+from ..quantities import format_time
 from ..store import StoredRun
 from ..tables import sample_in
 from ._record import chosen_batches
-from ._result import Analysis
+from ._result import Analysis, about_reference
 from .files import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
 
 #: With fewer numbers in a stack, a second worker saves less time than it takes to start.
@@ -26,7 +28,7 @@ _SMALL = 50_000_000
 _PER_WORKER = 2_000_000  # a worker with fewer would have no tile
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class MapAnalysis(Analysis):
     """What `analyze` found in a map. Its `estimate` has T1, its error and a flag for each pixel.
 
@@ -37,13 +39,13 @@ class MapAnalysis(Analysis):
     """
 
     estimate: MapEstimate  # type: ignore[assignment]
-    agent: MapAgent | None = field(default=None, repr=False)  # type: ignore[assignment]
-    fit: MapAgent | StackFit = field(repr=False)
-    settings: dict[str, Any] = field(repr=False)
+    agent: MapAgent | None = None  # type: ignore[assignment]
+    fit: MapAgent | StackFit
+    settings: dict[str, Any]
     region: Region | None = None
-    where: Any = field(default=None, repr=False)
-    stack: Stack | None = field(default=None, repr=False)
-    starts: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    where: Any = None
+    stack: Stack | None = None
+    starts: tuple[dict[str, Any], ...] = ()
 
     def as_dict(self) -> dict[str, Any]:
         """What ``analyze --json`` prints: a summary of the map, and any `region`."""
@@ -52,8 +54,25 @@ class MapAnalysis(Analysis):
             summary |= {name: self.settings[name] for name in ("axes", "delays", "reference")}
         return summary | ({"region": self.region.as_dict()} if self.region else {})
 
-    def __str__(self) -> str:
-        return "\n".join(str(part) for part in (self.estimate, self.region) if part)
+    def _card(self) -> Card:
+        card = super()._card()
+        if self.region is None:
+            return card
+        (pixels, *origin), region = card.parts, self.region._card()
+        return Card([*card.warnings, *region.warnings], [pixels, *region.parts, *origin])
+
+    def _origin(self) -> list[tuple[str, str]]:
+        if not (stack := self.stack):
+            return [("from", f"{self.source}: {self._extent()}")]
+        shortest, longest = format_time(stack.delays.min()), format_time(stack.delays.max())
+        axes = ", ".join(f"{name} ({size})" for name, size in stack.axes)
+        fields = [
+            ("from", f"{self.source}: {stack.origin}, {shortest} to {longest}"),
+            ("axes", f"{axes}; --axes changes that"),
+        ]
+        if level := self.settings["saturation"]:
+            fields.append(("saturation", f"from {level:g} on; --saturation changes that"))
+        return [*fields, *about_reference(stack.reference)]
 
 
 def map_changes(changes: dict[str, Any]) -> dict[str, Any]:

@@ -1,10 +1,11 @@
 """What `analyze` gives."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 from ..agent import Agent
+from ..display import Card, Fields
 from ..documents import Summary
 from ..inference import Estimate
 from ._record import Record
@@ -13,8 +14,19 @@ from ._replay import Replay
 if TYPE_CHECKING:
     from .t1 import CurveFit
 
+_REFERENCES: dict[str | None, str] = {
+    "divide": "divided by, as for an all-optical curve",
+    "subtract": "subtracted, as for traces with and without a pi pulse",
+}
 
-@dataclass(frozen=True, eq=False)
+
+def about_reference(used: str | None) -> list[tuple[str, str]]:
+    """The field that says what was done with a second trace, if there was one."""
+    how = _REFERENCES.get(used)
+    return [("reference", f"{how}; --reference changes that")] if how else []
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Analysis(Summary):
     """What `analyze` found in `source`, whose last run is `uid`.
 
@@ -31,10 +43,10 @@ class Analysis(Summary):
     batches: int | None = None
     lab_time: float | None = None
     stop_reason: str | None = None
-    agent: Agent | None = field(default=None, repr=False)
-    curve: "CurveFit | None" = field(default=None, repr=False)
-    _record: Record | None = field(default=None, repr=False)
-    _progress: list[tuple[int, Estimate]] | None = field(default=None, repr=False)
+    agent: Agent | None = None
+    curve: "CurveFit | None" = None
+    _record: Record | None = None
+    _progress: list[tuple[int, Estimate]] | None = None
     sample: str | None = None
 
     def as_dict(self) -> dict[str, Any]:
@@ -44,6 +56,21 @@ class Analysis(Summary):
             return super().as_dict() | self.curve.as_dict()
         uids = [start["uid"] for start in self._record.starts] if self._record else []
         return super().as_dict() | ({"uids": uids} if len(uids) > 1 else {})
+
+    def _card(self) -> Card:
+        named = [("sample", self.sample)] if self.sample else []
+        return self.estimate._card().plus(Fields([*named, *self._origin()]))
+
+    def _origin(self) -> list[tuple[str, str]]:
+        """What was analysed, and how."""
+        if self.curve is None:
+            assert self.agent is not None
+            used = "{model}, {likelihood} likelihood, {prior} prior".format(**self.agent.settings)
+            return [("model", used), ("from", f"{self.source}: {self._extent()}")]
+        what = f"{self.curve.label}, {len(self.curve.delays)} points"
+        if left_out := len(self.curve.left_out_numbers):
+            what += f" ({left_out} more left out)"
+        return [("from", f"{self.source}: {what}"), *about_reference(self.curve.reference)]
 
     @cached_property
     def progress(self) -> list[tuple[int, Estimate]]:

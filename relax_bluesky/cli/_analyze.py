@@ -1,22 +1,13 @@
 """``relax-bluesky analyze``: stored runs, a counts table, a T1 curve or a stack of images."""
 
 import argparse
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ..errors import InputError
 from ..options import FIT_SETTINGS
-from ..quantities import format_time
-from ._display import batches_text, ending_text, print_json
+from ._display import print_json
 from ._file_options import add_source_options, source_options
 from ._flags import add_flags, given_flags
-
-if TYPE_CHECKING:
-    from ..analysis import Analysis, MapAnalysis
-
-_REFERENCES: dict[str | None, str] = {
-    "divide": "divided by, as for an all-optical curve",
-    "subtract": "subtracted, as for traces with and without a pi pulse",
-}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +38,7 @@ def fit_options(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..analysis import MapAnalysis, analyze, are_separate, export
+    from ..analysis import analyze, are_separate, export
 
     if args.plot:
         from ..analysis import figures
@@ -66,13 +57,7 @@ def main(args: argparse.Namespace) -> int:
     if args.json:
         print_json(analysis.as_dict())
     else:
-        told = (
-            _map_provenance(analysis)
-            if isinstance(analysis, MapAnalysis)
-            else _provenance(analysis)
-        )
-        named = [f"sample      = {analysis.sample}"] if analysis.sample else []
-        print(analysis, *named, *told, sep="\n")
+        print(analysis)
     return 0
 
 
@@ -92,42 +77,3 @@ def _each_file(args: argparse.Namespace, options: dict[str, Any]) -> int:
     if args.table:
         table.save(args.table)
     return int(bool(table.errors))
-
-
-def _provenance(analysis: "Analysis") -> list[str]:
-    if analysis.agent is None:
-        assert analysis.curve is not None
-        what = f"{analysis.curve.label}, {len(analysis.curve.delays)} points"
-        if left_out := len(analysis.curve.left_out_numbers):
-            what += f" ({left_out} more left out)"
-        return [f"from        = {analysis.source}: {what}", *_reference(analysis.curve.reference)]
-    used = "{model}, {likelihood} likelihood, {prior} prior".format(**analysis.agent.settings)
-    return [f"model       = {used}", _batches(analysis)]
-
-
-def _map_provenance(analysis: "MapAnalysis") -> list[str]:
-    if not (stack := analysis.stack):
-        return [_batches(analysis)]
-    shortest, longest = format_time(stack.delays.min()), format_time(stack.delays.max())
-    lines = [
-        f"from        = {analysis.source}: {stack.origin}, {shortest} to {longest}",
-        f"axes        = {', '.join(f'{name} ({size})' for name, size in stack.axes)}; "
-        "--axes changes that",
-    ]
-    if level := analysis.settings["saturation"]:
-        lines.append(f"saturation  = from {level:g} on; --saturation changes that")
-    return [*lines, *_reference(stack.reference)]
-
-
-def _reference(used: str | None) -> list[str]:
-    how = _REFERENCES.get(used)
-    return [f"reference   = {how}; --reference changes that"] if how else []
-
-
-def _batches(analysis: "Analysis") -> str:
-    amount = batches_text(analysis)
-    if analysis.lab_time is not None:
-        amount += f" in {format_time(analysis.lab_time)}"
-    if analysis.stop_reason:
-        amount += f"; the run {ending_text(analysis)}"
-    return f"from        = {analysis.source}: {amount}"

@@ -6,22 +6,11 @@ import sys
 import time
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from ..quantities import format_measured, format_time
+from ..quantities import format_time
 from ..text import printable, printable_output
 
-if TYPE_CHECKING:
-    from ..documents import Result, Summary
-
-_STOP_REASONS = {
-    "precision": "the precision was reached",
-    "max_time": "the time limit was reached",
-    "max_batches": "the batch limit was reached",
-    "no_contrast": "there is no contrast",
-    "interrupted": "it was interrupted",
-    "failed": "it failed",
-}
 _SECONDS_BETWEEN_LINES = 10.0
 
 
@@ -30,50 +19,17 @@ def print_json(value: Any) -> None:
     print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
 
 
-def batches_text(result: "Summary") -> str:
-    return f"{result.batches} batch{'es' * (result.batches != 1)}"
-
-
-def ending_text(result: "Summary") -> str:
-    """What became of the run, to follow the words "the run"."""
-    why = _STOP_REASONS.get(str(result.stop_reason))
-    return f"stopped because {why}" if why else f"is {result.stop_reason}"
-
-
-def print_result(result: "Result", where: str | None = None) -> None:
-    """Print the rates with their errors and warnings, the lab time, and where the run is."""
-    print(result.estimate)
-    ending = "the run " * (result.stop_reason not in _STOP_REASONS) + ending_text(result)
-    print(f"lab time    = {format_time(result.lab_time)} in {batches_text(result)}; {ending}")
-    if where:
-        print(where)
-
-
-def estimates_text(values: Mapping[str, Any]) -> str:
-    """The parameters among `values` with their errors, on one line."""
-    from ..inference import PARAMETERS
-
-    if values.get("t1_median") is not None:
-        return _map_text(values["t1_median"], values["error_median"])
-    return "  ".join(
-        f"{name} {format_measured(values[name], values[each.sigma], each.kind)}"
-        for name, each in PARAMETERS.items()
-        if name in values and each.sigma in values
-    )
-
-
-def _map_text(t1: float, error: float) -> str:
-    return f"median pixel: t1 {format_time(t1)} +/- {100 * error:.0f} %"
-
-
 def _progress_text(data: Mapping[str, Any]) -> str:
     """The estimate in an event of the primary stream."""
+    from ..documents import estimates_text
+
     if "share" not in data:
         return estimates_text(data)
     if math.isnan(data["t1"]):
         return "t1 is not known yet"
     done = "" if math.isnan(data["share"]) else f"; {100 * data['share']:.0f} % of pixels are done"
-    return _map_text(data["t1"], data["sigma_t1"] / data["t1"]) + done
+    median = {"t1_median": data["t1"], "error_median": data["sigma_t1"] / data["t1"]}
+    return estimates_text(median) + done
 
 
 class Progress:

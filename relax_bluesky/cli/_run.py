@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ._display import Progress, print_json, print_result
+from ._display import Progress, print_json
 from ._execute import execute
 from ._options import (
     add_agent_options,
@@ -89,7 +89,7 @@ def _report(result: "Result", store: "Store", args: argparse.Namespace, simulate
         print_json(result.as_dict())
     else:
         kind = "simulated run" if simulated else "run"
-        print_result(result, f"stored as   = {kind} {run} in {store.location}")
+        print(f"{result}\nstored as   = {kind} {run} in {store.location}")
         if args.command == "map" and result.batches:
             print(f"the picture : relax-bluesky analyze {run}{where} --plot map.png")
             print(f"the arrays  : relax-bluesky export {run} map.nc{where}")

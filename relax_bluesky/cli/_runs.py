@@ -9,7 +9,7 @@ from ._flags import whole_number
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.epilog = "Runs are listed oldest first. In a name, case does not count and * is any text."
+    parser.epilog = "The oldest is first. In a name, case does not count and * is any text."
     parser.add_argument("--sample", metavar="NAME", help="only this sample")
     parser.add_argument(
         "--plan", metavar="NAME", help="only this plan, such as sweep; or map, or calibration"

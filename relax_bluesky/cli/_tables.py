@@ -5,7 +5,6 @@ import sys
 from typing import TYPE_CHECKING
 
 from ..errors import InputError
-from ..quantities import format_time
 from ._display import print_json
 
 if TYPE_CHECKING:
@@ -48,13 +47,6 @@ def report(table: "RateTable", store: "Store", args: argparse.Namespace) -> None
         print_json(table.as_dict())
     else:
         print(table)
-        for change in table.changes:
-            begin, end = format_time(change["begin"]), format_time(change["end"])
-            print(f"the rates changed between {begin} and {end}")
-        if table.result is not None:
-            print("since the last change:" if table.changes else "no change was found; overall:")
-            print(table.result.estimate)
-        print(f"lab time    = {format_time(table.lab_time)}")
         print(f"stored as   = {table.plan} {str(table.uid)[:8]} in {store.location}")
     sys.stdout.flush()
     if args.table and table.rows:

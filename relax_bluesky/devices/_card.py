@@ -6,12 +6,14 @@ from typing import Any
 from ..display import Card, Fields, Table
 from ..quantities import format_time
 
+_TIMES = ("laser", "gate", "laser_lag")
+
 
 def rig_card(record: Mapping[str, Any]) -> Card:
     """From the rig's `record`: its file, with the timing and the tuning as they are now."""
     fields = [("rig", record["name"] + " (simulated)" * bool(record.get("simulator")))]
     fields += [(part, record[part]["driver"]) for part in ("pulser", "counter")]
-    times = (f"{key} {format_time(record['timing'][key])}" for key in ("laser", "gate", "laser_lag"))
+    times = (f"{key} {format_time(record['timing'][key])}" for key in _TIMES)
     fields.append(("timing", ", ".join(times)))
     if positioners := record["positioners"]:
         units = {key: table["unit"] and f" ({table['unit']})" for key, table in positioners.items()}

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from ..display import Table
 from ..physics import Array
 from ._models import Model
 from ._posterior import Posterior
@@ -61,10 +62,7 @@ def _percent(shift: float, kind: str) -> str:
     return f"{100 * shift:{'' if kind == 'sigma' else '+'}.1f} %"
 
 
-def budget_lines(budget: Sequence[Mapping[str, Any]]) -> list[str]:
-    """The budget as a table for a terminal."""
-    if not budget:
-        return []
-    rows = [["error budget", *budget[0]["shifts"]]]
-    rows += [[f"  {heading}", *cells] for heading, *cells in map(budget_cells, budget)]
-    return [f"{heading:<20}" + "".join(f"{cell:>13}" for cell in cells) for heading, *cells in rows]
+def budget_table(budget: Sequence[Mapping[str, Any]]) -> Table:
+    """The budget, which must not be empty, for a terminal or a notebook."""
+    rows = [[f"  {heading}", *cells] for heading, *cells in map(budget_cells, budget)]
+    return Table(["error budget", *budget[0]["shifts"]], rows, has_numbers=True)

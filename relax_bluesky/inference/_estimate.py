@@ -5,8 +5,9 @@ from dataclasses import dataclass, field, fields, make_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from ..caveats import Caveat, decode_warnings, encode_warnings
+from ..display import Card, Fields, Shown
 from ..quantities import format_measured
-from ._budget import budget_lines
+from ._budget import budget_table
 from ._models import PARAMETERS, with_errors
 
 if TYPE_CHECKING:
@@ -24,8 +25,8 @@ else:  # one field for each parameter of any model, and one for its error
     )
 
 
-@dataclass(frozen=True, kw_only=True)
-class Estimate(_Values):
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Estimate(Shown, _Values):
     """Posterior means and standard deviations in SI units. Read `warnings` before quoting one.
 
     `model` has the `parameters` named, such as `gamma_plus` with its error `sigma_plus`; the
@@ -40,10 +41,10 @@ class Estimate(_Values):
     interval_68: dict[str, tuple[float, float]] = field(default_factory=dict)
     interval_95: dict[str, tuple[float, float]] = field(default_factory=dict)
     gamma_dq_limit: float | None = None
-    budget: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    budget: tuple[dict[str, Any], ...] = ()
     warnings: tuple[Caveat, ...] = ()
-    warning_codes: tuple[str, ...] = field(default=(), repr=False)
-    warning_numbers: tuple[dict[str, Any], ...] = field(default=(), repr=False, compare=False)
+    warning_codes: tuple[str, ...] = ()
+    warning_numbers: tuple[dict[str, Any], ...] = field(default=(), compare=False)
 
     def __post_init__(self) -> None:
         for name, values in encode_warnings(decode_warnings(vars(self))).items():
@@ -59,15 +60,15 @@ class Estimate(_Values):
         values = {entry.name: getattr(self, entry.name) for entry in fields(self)}
         return {name: _as_json(value) for name, value in values.items() if value is not None}
 
-    def __str__(self) -> str:
-        lines = [
-            f"{name:<11} = {format_measured(mean, sigma, PARAMETERS[name].kind)}"
+    def _card(self) -> Card:
+        values = [
+            (name, format_measured(mean, sigma, PARAMETERS[name].kind))
             for name, (mean, sigma) in self.measured.items()
         ]
+        card = Card(self.warnings, [Fields(values)])
         if self.gamma_dq_limit is not None and not self.warnings:
-            lines.append(self._assumption(self.gamma_dq_limit))
-        lines += budget_lines(self.budget)
-        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+            card = card.plus(self._assumption(self.gamma_dq_limit))
+        return card.plus(budget_table(self.budget)) if self.budget else card
 
     def _assumption(self, limit: float) -> str:
         if limit < min(mean for mean, _ in self.measured.values()):

@@ -75,8 +75,8 @@ def fit_region(layout: Layout, total: Tile, pixels: int, stretch: bool, is_known
         factor = max(np.sqrt(chi_square / fit.freedom), 1.0)
     errors = factor / np.sqrt(fit.information[:, 0])
     if not fit.is_bounded[0] or errors.max() > WIDEST:
-        why = "the delays do not cover its decay" if fit.has_signal[0] else "it shows no decay"
-        return not_determined(pixels, why)
+        why = "it has too little light, or the delays do not cover its decay"
+        return not_determined(pixels, why if fit.has_signal[0] else "it shows no decay")
 
     values = np.exp(fit.parameters[:, 0] + errors**2 / 2)
     sigmas = values * errors

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from bluesky.protocols import Movable, Readable
 
-from ..caveats import encode_warnings
+from ..caveats import Caveat, encode_warnings
+from ..display import Card, Shown, Table
 from ..documents import PRIMARY
 from ..errors import InputError
 from ..inference.calibration import field_from, field_text
@@ -36,8 +37,8 @@ from ._stubs import Plan
 from ._timing import find_timing
 
 
-@dataclass(frozen=True)
-class Calibration:
+@dataclass(frozen=True, repr=False)
+class Calibration(Shown):
     """What a calibration of this `kind`, odmr, rabi, focus or timing, did in the run `uid`.
 
     `adjustments` has one entry for each transition, positioner or time, by name: its new `value`
@@ -72,26 +73,30 @@ class Calibration:
             values["pi_time"], values["sigma_pi_time"] = found[0] if found else (None, None)
         elif self.kind == "timing":
             values = {one.name: one.value for one in each}
-        warnings = [text.about(one.name) for one in each if one.fit for text in one.fit.warnings]
         return {
             "good": self.good,
             "problem": "; ".join(f"{a.name}: {a.problem}" for a in each if a.problem) or None,
-            **encode_warnings(warnings),
+            **encode_warnings(self._warnings()),
             **values,
             "settings": {one.name: {"value": one.value, "sigma": one.sigma} for one in each},
             "uid": self.uid,
         }
 
-    def __str__(self) -> str:
-        lines, width = [], max([5, *map(len, self.adjustments)])
+    def _warnings(self) -> list[Caveat]:
+        each = self.adjustments.values()
+        return [text.about(one.name) for one in each if one.fit for text in one.fit.warnings]
+
+    def _card(self) -> Card:
+        rows = []
         for name, each in self.adjustments.items():
-            first, *more = str(each.fit).splitlines()
-            first = f"{first} {self.units.get(name, '')}".rstrip()
-            shown = [f"unchanged: {each.problem}"] if each.problem else [first, *more]
-            lines += [f"{name:<{width}}  {line}" for line in shown]
+            if each.problem or each.fit is None:
+                rows.append([name, f"unchanged: {each.problem}"])
+                continue
+            first, *more = each.fit._lines()
+            rows += [[name, line] for line in (f"{first} {self.units.get(name, '')}", *more)]
         if field := self._field():
-            lines.append(f"{'field':<{width}}  {field_text(**field)}")
-        return "\n".join(lines)
+            rows.append(["field", field_text(**field)])
+        return Card(self._warnings(), [Table((), rows)])
 
     def _field(self) -> dict[str, float]:
         """The magnetic field and its angle, if both resonances were found."""
@@ -221,6 +226,7 @@ def refocus(
             raise InputError(f"the span of {mover.name} must be positive, but is {width!r}")
     arguments = {"positioners": [each.name for each in axes], "spans": [*axes.values()], **scan}
     log = _scan_log("focus", rig, given)
+    log.describe_positions(set(units.values()), min(axes.values()) / scan["points"])
     work = _tuning.find_focus(log, axes, **scan)
     return replace((yield from _run("focus", "refocus", rig, arguments, md, work)), units=units)
 

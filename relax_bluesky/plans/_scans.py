@@ -84,6 +84,13 @@ class ScanLog:
         self._levels = Stream(f"{prefix}calibration_levels")
         self._traces = [f"{rig.probe.name}_{key}" for key in ("counts", "reference")]
 
+    def describe_positions(self, units: set[str], step: float) -> None:
+        """For a live table: the `units` of the focus axes, and digits for their smallest `step`."""
+        key: dict[str, Any] = {"precision": max(1 - math.floor(math.log10(step)), 0)}
+        if len(units) == 1 and any(units):
+            key["units"] = min(units)
+        self._points["focus"].data_keys = {"position": key}
+
     def repetitions(self) -> Plan[int]:
         """As many as suit the present brightness."""
         if self.detector != "counter":

@@ -14,13 +14,14 @@ from ..tables import SWEEP, sample_in, sweep_entry
 from ._entries import StoreEntry, kind_of
 from ._run import StoredRun
 
-_HEADINGS = "scan,uid,started,plan,rig,sample,batches,lab time,stop,result".split(",")
 _LONGEST_NAME = 30
 
 
 def table_of(summaries: Iterable[Mapping[str, Any]]) -> Table:
     """One row for each of the `summaries` of runs or sweeps."""
-    return Table(_HEADINGS, [_cells(summary) for summary in summaries])
+    what = ["scan", "uid", "started", "plan", "rig", "sample"]
+    how = ["batches", "lab time", "stop", "result"]
+    return Table(what + how, [_cells(summary) for summary in summaries])
 
 
 def _cells(row: Mapping[str, Any]) -> list[str]:

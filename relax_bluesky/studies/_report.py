@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from .. import __version__
 from ..caveats import Caveat, decode_warnings, encode_warnings
+from ..display import Card, Shown, Table
 from ..errors import InputError
 from ..executor import FOLDER
 from ..inference import PARAMETERS
@@ -24,7 +25,7 @@ _UNITS = {"delay": "s", "lab_time": "s", "cost": "s^0.5"}
 
 
 @dataclass(frozen=True, repr=False)
-class Report:
+class Report(Shown):
     """The result of a `study` with these `settings`. Its `tables` are lists of rows, in SI units.
 
     `printed` names the tables that ``print(report)`` shows. The others hold what the figure is
@@ -80,10 +81,11 @@ class Report:
         save_figure(self.figure(), figure)
         return [*tables, everything, figure]
 
-    def __repr__(self) -> str:
-        blocks = [_aligned(self.tables[name]) for name in self.printed]
-        notes = "\n".join(f"warning: {text}" for text in self.warnings)
-        return "\n\n".join(filter(None, [*blocks, notes]))
+    def _card(self) -> Card:
+        parts: list[Table | str] = []
+        for name in self.printed:
+            parts += ["", _table(self.tables[name])]
+        return Card(self.warnings, parts[1:])
 
 
 def _columns(rows: list[Row]) -> list[str]:
@@ -115,8 +117,7 @@ def _cell(column: str, value: Any) -> str:
     return f"{value:.0f}" if 100 <= abs(value) < 1e6 else f"{value:#.3g}".rstrip(".")
 
 
-def _aligned(rows: list[Row]) -> str:
+def _table(rows: list[Row]) -> Table:
     names = _columns(rows)
-    lines = [names, *([_cell(name, row.get(name)) for name in names] for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, line, widths)) for line in lines)
+    cells = [[_cell(name, row.get(name)) for name in names] for row in rows]
+    return Table(names, cells, has_numbers=True)

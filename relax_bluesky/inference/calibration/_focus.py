@@ -8,7 +8,7 @@ from ...physics import Array
 from ._scan import SIGNIFICANT, Fit, Scan, flat_residuals, misfit_notes, solve
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class FocusFit(Fit):
     """The peak's position and full width, in the positioner's own unit."""
 

@@ -19,7 +19,7 @@ _WIDEST = 150e6  # Hz; anything wider is the antenna's or the cable's
 _CLEAR = 8
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class OdmrFit(Fit):
     """For each `line` (a dip, or a lock-in's shape), lowest first: its frequency, its full width in
     Hz, its height in the signal's unit, and its depth as a fraction, if the signal has a level.

@@ -11,7 +11,7 @@ from ._scan import SIGNIFICANT, Fit, Scan, error_growth, flat_residuals, misfit_
 _MOST_TRIALS = 4000
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class RabiFit(Fit):
     """`pi_time` is the first minimum: not half a period, if the pulse takes time to rise."""
 

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import chdtri
 
 from ...caveats import Caveat, encode_warnings
+from ...display import Card, Shown
 from ...errors import InputError
 from ...physics import Array
 from ._steps import damped_steps
@@ -225,8 +226,8 @@ def misfit_notes(scan: Scan, solution: Solution, size: float) -> tuple[str | Non
     return None, [Caveat("excess-noise", text, factor=factor)]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Fit:
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Fit(Shown):
     """A fitted `scan`, and its `curve`. One with a `problem` has no values.
 
     `left_out` has the x and y of a file's points that are not in the scan, by the reason.
@@ -251,6 +252,5 @@ class Fit:
     def _lines(self) -> list[str]:
         raise NotImplementedError
 
-    def __str__(self) -> str:
-        lines = self._lines() if self.good else [f"no result: {self.problem}"]
-        return "\n".join([*lines, *(f"warning: {text}" for text in self.warnings)])
+    def _card(self) -> Card:
+        return Card(self.warnings, self._lines() if self.good else [f"no result: {self.problem}"])

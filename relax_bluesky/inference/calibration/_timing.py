@@ -106,6 +106,9 @@ class TimingFit:
     warnings: tuple[Caveat, ...] = ()
     labels: tuple[str, str] | None = field(default=None, repr=False)
 
+    def _lines(self) -> list[str]:
+        return [str(self)]
+
     def __str__(self) -> str:
         if self.value is None or self.sigma is None:
             return f"no result: {self.problem}"

@@ -38,10 +38,11 @@ def coverage(figure: Figure, tables: Tables, settings: Row) -> None:
     log_axis(scatter, "x", 4)
     quantiles.axline((0, 0), slope=1, **GUIDE)
     quantiles.set(xlabel="normal quantile", ylabel="z", title="(b) against a normal distribution")
-    shares.hlines(levels, np.arange(2) - 0.4, np.arange(2) + 0.4, **GUIDE)
+    expected = r"honest errors: 0 and $\pm$1.96 in (a); bars are $\pm 1\sigma$"
+    shares.hlines(levels, np.arange(2) - 0.4, np.arange(2) + 0.4, label=expected, **GUIDE)
     shares.set_xticks([0, 1], ["68 %", "95 %"])
     shares.set(xlabel="credible interval", ylabel="holds the truth (%)", title="(c) coverage")
-    figure.legend(loc="outside lower center", ncols=2, markerscale=2)
+    figure.legend(loc="outside lower center", ncols=3, markerscale=2)
     figure.suptitle("{strategy}, {likelihood} likelihood, {trials} trials".format(**settings))
 
 
@@ -65,7 +66,7 @@ def forecast(figure: Figure, tables: Tables, settings: Row) -> None:
         right.plot(row["lab_time"] / size, place, **marks)
         text, point = format_time(row["lab_time"]), (row["lab_time"] / size, place)
         right.annotate(text, point, (0, 5), textcoords="offset points", ha="center")
-    left.axhline(goal, **GUIDE)
+    left.axhline(goal, label="goal", **GUIDE)
     left.set(xscale="log", yscale="log", xlim=(min(ends) / 300, max(ends) * 1.5))
     left.set(ylabel="relative standard deviation (%)", title="(a) a typical run")
     left.legend()
@@ -84,8 +85,7 @@ def reanalyze(figure: Figure, tables: Tables, settings: Row) -> None:
     panels = figure.subplots(len(kinds), sharex=True, squeeze=False)[:, 0]
     for axes, names in zip(panels, kinds.values(), strict=True):
         draw_estimates(axes, rows, np.arange(len(rows)), names, linestyle="")
-    if any(row.get("warnings") for row in rows):
-        panels[0].set_title("hollow: the estimate has a warning")
+    panels[0].set_title(r"error bars are $\pm 1\sigma$")
     labels = {place: str(row["scan_id"] or row["uid"][:4]) for place, row in enumerate(rows)}
     panels[-1].xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     panels[-1].xaxis.set_major_formatter(FuncFormatter(lambda place, _: labels.get(place, "")))

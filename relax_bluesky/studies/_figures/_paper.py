@@ -13,6 +13,7 @@ from .._rows import Row, Tables, where
 from ._parts import GUIDE, style, style_of
 
 _SIGNS = {"plus": "+", "minus": "-"}
+_BARS = "error bars: spread of the trials"
 _COST = r"$\mathcal{C}$ ($\sqrt{\mathrm{s}}$)"
 
 
@@ -24,6 +25,7 @@ def cost(figure: Figure, tables: Tables, settings: Row) -> None:
     for color, (name, sign) in zip(PALETTE, _SIGNS.items(), strict=False):
         left.plot(delays, column(curves, f"m_{name}"), color=color, label=rf"$\tilde M_{sign}$")
         left.axvline(best[f"delay_{name}"] / size, **GUIDE | {"color": color})
+    left.plot([], [], label="best delay", **GUIDE)
     left.set(xlabel=f"delay ({unit})", ylabel="normalised difference", xscale="log")
     rates = [settings[f"gamma_{name}"] / 1e3 for name in _SIGNS]
     left.set_title(r"(a) $\Gamma_+$ = {:g}/ms, $\Gamma_-$ = {:g}/ms; best delays".format(*rates))
@@ -95,6 +97,7 @@ def convergence(figure: Figure, tables: Tables, settings: Row) -> None:
         axes.axhline(value, label="NOB at the true rates", **GUIDE)
         last = [row[name] / size for row in tables["final"]]
         axes.set(xlabel="iteration", ylabel=label, ylim=(0, max(2 * value, 1.3 * max(last))))
+    _spread_key(grid[0, 0])
     _in_lab_time(grid[3, 0], grid[3, 1], tables, settings)
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=6)
 
@@ -117,6 +120,10 @@ def _in_lab_time(spent: Axes, reached: Axes, tables: Tables, settings: Row) -> N
 def _band(axes: Axes, x: Array, mean: Array, spread: Array, color: str, label: str) -> None:
     axes.plot(x, mean, color=color, label=label)
     axes.fill_between(x, mean - spread, mean + spread, color=color, alpha=0.2, linewidth=0)
+
+
+def _spread_key(axes: Axes) -> None:
+    axes.fill_between([], [], color="0.3", alpha=0.2, linewidth=0, label="standard deviation")
 
 
 def speedup(figure: Figure, tables: Tables, settings: Row) -> None:
@@ -147,11 +154,11 @@ def speedup(figure: Figure, tables: Tables, settings: Row) -> None:
     left.set_title(r"(a) equal rates; speed-up for $\Gamma_+$")
     right.set(xlabel=r"$\Gamma_+$ (ms$^{-1}$)", title=r"(b) $\Gamma_-$ = 1/ms; sweep to 5.5 ms")
     for axes in (left, right):
-        axes.axhline(1, **GUIDE)
+        axes.axhline(1, label="as fast as the sweep", **GUIDE)
         axes.set(xscale="log", yscale="log")
         log_axis(axes, "x")
         log_axis(axes, "y")
-        axes.legend(loc="upper left")
+        axes.legend(loc="upper left", title=_BARS, title_fontsize=7)
 
 
 def _one_speedup(axes: Axes, rows: list[Row]) -> None:
@@ -169,7 +176,7 @@ def _one_speedup(axes: Axes, rows: list[Row]) -> None:
     axes.set_ylabel(f"speed-up over the sweep to {format_time(LONG_SWEEP)}")
     rates = rows[0]["gamma_plus"] / 1e3, rows[0]["gamma_minus"] / 1e3
     axes.set_title(r"$\Gamma_+$ = {:g}/ms, $\Gamma_-$ = {:g}/ms".format(*rates))
-    axes.legend(loc="upper left", bbox_to_anchor=(1, 1))
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), title=_BARS, title_fontsize=7)
 
 
 def bias(figure: Figure, tables: Tables, settings: Row) -> None:
@@ -179,7 +186,8 @@ def bias(figure: Figure, tables: Tables, settings: Row) -> None:
     for color, (name, label) in zip(PALETTE, labels.items(), strict=False):
         mean, spread = column(rows, name), column(rows, f"{name}_spread")
         _band(left, column(rows, "repetitions"), mean, spread, color, label)
-    left.axhline(1, **GUIDE)
+    _spread_key(left)
+    left.axhline(1, label="no bias", **GUIDE)
     left.set(ylabel=r"$Z / Z_\mathrm{true}$", ylim=(0, 1.6), title="(a) mean and spread of Z")
     for index, likelihood in enumerate(("ratio", "counts")):
         for name, sign in _SIGNS.items():
@@ -190,7 +198,7 @@ def bias(figure: Figure, tables: Tables, settings: Row) -> None:
                 **style(2 * index),
                 **({"linestyle": ":", "markerfacecolor": "white"} if sign == "-" else {}),
             )
-    right.axhline(0, **GUIDE)
+    right.axhline(0, label="no bias (bars: standard error)", **GUIDE)
     right.set(ylabel=r"mean (estimate $-$ truth) / $\sigma$", title="(b) NOB's rates at 10 % width")
     for axes in (left, right):
         axes.set(xlabel="repetitions R", xscale="log")
