@@ -14,7 +14,6 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 default_role = "code"
 myst_heading_anchors = 4
-myst_enable_extensions = []
 nb_execution_in_temp = nb_execution_raise_on_error = True
 nb_execution_timeout = 300
 nb_output_stderr = "remove"

@@ -122,7 +122,7 @@ class MapAgent:
 
     @property
     def progress(self) -> dict[str, float]:
-        """From a sample of pixels: the medians of `t1`, `sigma_t1`, `brightness` and `contrast`,
+        """The medians of `t1`, `sigma_t1`, `brightness` and `contrast` in a sample of pixels,
         and the `share` that has reached the precision. What is not known yet is NaN."""
         found = dict.fromkeys(("t1", "sigma_t1", "share", "brightness", "contrast"), nan)
         if not (errors := self._sampled_errors()).size:
