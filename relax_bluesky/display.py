@@ -118,6 +118,12 @@ class ShownAlone:
     def _card(self) -> Card:
         raise NotImplementedError
 
+    def _label(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:  # in a subclass, it would take the place of the next method
+        return f"<{self._label()}>"
+
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         stands_alone = len(printer.stack) == 1
         printer.text(self._card().shortened().text() if stands_alone else repr(self))

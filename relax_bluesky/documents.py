@@ -250,9 +250,9 @@ class Summary(Shown):
         """How much was measured, and why no more."""
         amount = f"{self.batches} batch{'es' * (self.batches != 1)}"
         if self.lab_time is not None:
-            amount = f"{format_time(self.lab_time)} in {amount}"
+            amount += f" in {format_time(self.lab_time)}"
         if why := _STOP_REASONS.get(str(self.stop_reason)):
-            return f"{amount}; stopped because {why}"
+            return f"{amount}; the run stopped because {why}"
         return f"{amount}; the run is {self.stop_reason}" if self.stop_reason else amount
 
     def _card(self) -> Card:

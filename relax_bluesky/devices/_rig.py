@@ -260,8 +260,8 @@ class Rig(ShownAlone, Detector):
     def _card(self) -> Card:
         return rig_card(self.record())
 
-    def __repr__(self) -> str:
-        return f"<Rig {self.config.name!r}>"
+    def _label(self) -> str:
+        return f"Rig {self.config.name!r}"
 
 
 def _detector_and_keys(counter: Counter) -> tuple[str, dict[str, Any]]:

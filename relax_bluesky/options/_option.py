@@ -86,8 +86,9 @@ class Options:
 
 
 def every_option() -> dict[str, Option]:
-    """The options of all the tables, by name."""
-    return {n: entry for table in Options.__subclasses__() for n, entry in table.declared.items()}
+    """The options of all the tables, by name. Where two share a name, the agent's is given."""
+    tables = reversed(Options.__subclasses__())
+    return {name: entry for table in tables for name, entry in table.declared.items()}
 
 
 def _as_json(value: Any) -> Any:

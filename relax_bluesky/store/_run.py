@@ -54,8 +54,8 @@ class StoredRun(ShownAlone, ABC):
         self.location = location
         self._find = find
 
-    def __repr__(self) -> str:
-        return f"<StoredRun {self.uid[:8]}>"
+    def _label(self) -> str:
+        return f"StoredRun {self.uid[:8]}"
 
     def _card(self) -> Card:
         row = self.summary()

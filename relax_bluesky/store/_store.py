@@ -54,8 +54,8 @@ class Store(ShownAlone):
         if self.folder.is_file():
             raise StoreError(f"the store {self.folder} is a file, not a folder")
 
-    def __repr__(self) -> str:
-        return f"<Store {self.location}>"
+    def _label(self) -> str:
+        return f"Store {self.location}"
 
     def _card(self) -> Card:
         try:

@@ -73,6 +73,7 @@ def test_nob_needs_a_tenth_of_the_lab_time_of_nap():
     assert cost["nap"] > 10 * cost["nob"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [False, True])
 @pytest.mark.parametrize("strategy", ["nob", "optimal"])
 def test_errors_are_honest(strategy, drift):

@@ -155,6 +155,7 @@ dispatcher.start()
 """
 
 
+@pytest.mark.slow
 def test_a_live_figure_in_another_process_over_0mq(lab, tmp_path):
     with (
         socket.create_server(("127.0.0.1", 0)) as one,

@@ -56,6 +56,7 @@ def test_every_source_gives_the_same(lab):
 
 
 @pytest.mark.filterwarnings("ignore")  # Tiled's and databroker's own
+@pytest.mark.slow
 def test_databroker_and_tiled_runs(lab, tmp_path):
     (tmp_path / "journal").mkdir()
     for run in lab.store[2].chain():

@@ -196,6 +196,7 @@ def test_upkeep_mends_what_fell_and_keeps_the_posterior(RE, store, name, positio
     assert analyze(store["last"]).estimate == result.estimate
 
 
+@pytest.mark.slow
 def test_upkeep_leaves_a_steady_rig_alone_but_for_its_timer(RE, store):
     RE(relaxometry(simulated_rig(), max_time="1h", refocus_drop="15%", retune_drop="25%"))
     assert not rows(store["last"], "calibration")

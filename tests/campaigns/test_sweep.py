@@ -92,6 +92,7 @@ def test_a_rig_that_was_tuned_at_another_field_is_found_again(RE):
     assert row["frequency_minus"] == pytest.approx(resonances(0.04)["minus"], abs=5e5)
 
 
+@pytest.mark.slow
 def test_a_map_with_an_ophyd_async_motor(RE, store):
     from ophyd_async.sim import SimMotor
 

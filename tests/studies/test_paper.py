@@ -92,6 +92,7 @@ def test_protocols(here, monkeypatch):
     assert_drawn(report)
 
 
+@pytest.mark.slow
 def test_bias(here, monkeypatch):
     monkeypatch.setattr(_bias, "_REPETITIONS", [10**4, 10**5, 10**6])
     report = bias(trials=3, executor=here)
