@@ -1,18 +1,16 @@
-"""The fits of a stored calibration, made again from its points so that they can be drawn.
-
-The plans are imported only for readings with errors, since that loads Bluesky.
-"""
+"""The fits of a stored calibration, made again from its points so that they can be drawn."""
 
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..inference.calibration import (
+    AnalogPoints,
     Fit,
     Gates,
+    Levels,
     Pumping,
     Scan,
     TimingFit,
@@ -23,17 +21,13 @@ from ..inference.calibration import (
     fit_odmr,
     fit_rabi,
 )
-from ..physics import Array
 from ..tables import Row
 from ._course import Course
 
-if TYPE_CHECKING:
-    from ..plans import Levels
-
-#: For each kind of scan: how the data key that is scanned ends, and the fit.
+#: For each kind of scan: the data key that is scanned, and the fit.
 _SCANS: dict[str, tuple[str, Callable[[Scan], Fit]]] = {
-    "odmr": ("_frequency", fit_odmr),
-    "rabi": ("_duration", fit_rabi),
+    "odmr": ("{probe}_frequency", fit_odmr),
+    "rabi": ("{probe}_duration", fit_rabi),
     "focus": ("position", fit_focus),
 }
 
@@ -41,21 +35,17 @@ _SCANS: dict[str, tuple[str, Callable[[Scan], Fit]]] = {
 def scan_fit(course: Course, verdict: Row) -> Fit:
     """The fit behind a `verdict` on an odmr, rabi or focus scan in the `course` of a run."""
     rows = [row for row in course.scanned if row["scan"] == verdict["scan"]]
-    ending, fit = _SCANS[verdict["kind"]]
-    x, counts, reference = (_column(rows, each) for each in (ending, "_counts", "_reference"))
-    is_focus = verdict["kind"] == "focus"
+    key, fit = _SCANS[verdict["kind"]]
+    probe, is_focus = _probe_of(rows), verdict["kind"] == "focus"
+    x = [row[key.format(probe=probe)] for row in rows]
     if not _has_errors(rows):
-        return fit(Scan.of(x, counts + reference if is_focus else [counts, reference]))
-    from ..plans import light_scan, pulse_scan
-
-    unit = course.units.get(_key(rows, "_counts"), "photoelectrons")
-    counts, reference, errors = _per_readout(rows)
-    if not is_focus:
-        return fit(pulse_scan(x.tolist(), counts - reference, math.sqrt(2) * errors, unit))
-    levels = _levels(course, verdict["scan"])
-    light = levels.light((counts + reference) / 2)
-    light = np.abs(light) if levels.problem else light
-    return fit(light_scan(x.tolist(), light, errors / math.sqrt(2), unit))
+        traces = [[row[f"{probe}_{name}"] for row in rows] for name in ("counts", "reference")]
+        return fit(Scan.of(x, np.sum(traces, axis=0) if is_focus else traces))
+    points = AnalogPoints(rows, probe)
+    unit = course.units.get(f"{probe}_counts", "photoelectrons")
+    if is_focus:
+        return fit(points.light_scan(x, _levels(course, rows), unit))
+    return fit(points.pulse_scan(x, unit))
 
 
 def timing_fits(course: Course) -> dict[str, TimingFit]:
@@ -77,6 +67,7 @@ def timing_fits(course: Course) -> dict[str, TimingFit]:
         fits[name] = replace(
             drawn.get(name, TimingFit()),
             value=verdict["value"] if is_good else None,
+            sigma=verdict["sigma"] if math.isfinite(verdict["sigma"]) else None,
             problem=None if is_good else verdict["message"],
             reason="",
         )
@@ -84,14 +75,10 @@ def timing_fits(course: Course) -> dict[str, TimingFit]:
 
 
 def _lag(course: Course, rows: Sequence[Row]) -> TimingFit:
-    if not _has_errors(rows):
-        gates = _gates(course, [row for row in rows if row["gate_opens"] == 0])
-        return TimingFit(trace=Trace(gates.closes, *gates.photons()))
-    levels = _levels(course, rows[0]["scan"])
-    counts, reference, errors = _per_readout(rows)
-    light, full = levels.light((counts + reference) / 2), levels.light(levels.lit)
-    middles = (_column(rows, "gate_opens") + _column(rows, "gate_closes")) / 2
-    return fit_edge(middles, light / full, errors / math.sqrt(2) / full)
+    if _has_errors(rows):
+        return fit_edge(*_levels(course, rows).shares(_gates(course, rows)))
+    gates = _gates(course, [row for row in rows if row["gate_opens"] == 0])
+    return TimingFit(trace=Trace(gates.closes, *gates.photons()))
 
 
 def _since_last_widening(rows: Sequence[Row]) -> list[Row]:
@@ -107,42 +94,26 @@ def _since_last_widening(rows: Sequence[Row]) -> list[Row]:
 
 
 def _gates(course: Course, rows: Sequence[Row]) -> Gates:
-    times = [_column(rows, key) for key in ("gate_opens", "gate_closes", "deshelving")]
-    readouts = _column(rows, "_readouts")
-    if not _has_errors(rows):
-        sums = [_column(rows, "_counts"), _column(rows, "_reference"), readouts]
-    else:  # a photodiode gives the mean over a gate, where a counter gives the sum
-        light, seconds = _levels(course, rows[0]["scan"]).light, readouts * (times[1] - times[0])
-        counts, reference, errors = _per_readout(rows)
-        variances = (seconds * errors) ** 2
-        sums = [seconds * light(counts), seconds * light(reference), readouts, variances]
-    return Gates.pooled(np.transpose([*times, *sums]).tolist())
+    probe = _probe_of(rows)
+    if _has_errors(rows):
+        return Gates.pooled(AnalogPoints(rows, probe).gate_rows(_levels(course, rows)))
+    keys = ["gate_opens", "gate_closes", "deshelving"]
+    keys += [f"{probe}_{name}" for name in ("counts", "reference", "readouts")]
+    return Gates.pooled([[row[key] for key in keys] for row in rows])
 
 
-def _levels(course: Course, scan: int) -> "Levels":
-    """A photodiode's sign and offset at that `scan`. A camera reads zero in the dark."""
-    from ..plans import Levels
-
-    for row in reversed(course.levels):
-        if row["scan"] <= scan:
-            return Levels(row["dark"], row["lit"], row["error"])
-    return Levels(0.0, 1.0, 0.0)
+def _levels(course: Course, rows: Sequence[Row]) -> Levels:
+    """A photodiode's sign and offset when these `rows` began. A camera has none recorded."""
+    for levels in reversed(course.levels):
+        if levels["scan"] <= rows[0]["scan"]:
+            return Levels(levels["dark"], levels["lit"], levels["error"])
+    return Levels()
 
 
 def _has_errors(rows: Sequence[Row]) -> bool:
-    return any(key.endswith("_errors") for key in rows[0])
+    return f"{_probe_of(rows)}_errors" in rows[0]
 
 
-def _per_readout(rows: Sequence[Row]) -> Array:
-    sums = [_column(rows, ending) for ending in ("_counts", "_reference", "_errors")]
-    return np.array(sums) / _column(rows, "_readouts")
-
-
-def _column(rows: Sequence[Row], ending: str) -> Array:
-    key = _key(rows, ending)
-    return np.array([row[key] for row in rows], dtype=float)
-
-
-def _key(rows: Sequence[Row], ending: str) -> str:
-    """A data key of the probe starts with the probe's name, which follows the rig's."""
-    return ending if ending in rows[0] else next(key for key in rows[0] if key.endswith(ending))
+def _probe_of(rows: Sequence[Row]) -> str:
+    """The probe's name, which its data keys start with."""
+    return next(key for key in rows[0] if key.endswith("_counts")).removesuffix("_counts")

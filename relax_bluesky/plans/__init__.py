@@ -1,6 +1,5 @@
 """Bluesky plans, and the stubs that they are made of. A stub owns no run."""
 
-from ._analog import Levels, light_scan, pulse_scan
 from ._calibrate import Calibration, calibrate_odmr, calibrate_rabi, calibrate_timing, refocus
 from ._map import t1_map
 from ._measurement import Limits, Measurement, measure, measure_batch
@@ -13,7 +12,6 @@ from ._upkeep import Upkeep
 
 __all__ = [
     "Calibration",
-    "Levels",
     "Limits",
     "Measurement",
     "Stream",
@@ -23,10 +21,8 @@ __all__ = [
     "calibrate_rabi",
     "calibrate_timing",
     "compute",
-    "light_scan",
     "measure",
     "measure_batch",
-    "pulse_scan",
     "refocus",
     "relaxometry",
     "sweep",

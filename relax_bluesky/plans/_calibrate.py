@@ -25,11 +25,9 @@ from ..options import (
     spelled_out,
 )
 from ..physics import TRANSITIONS
-from ..quantities import parse_choice
 from . import _tuning
-from ._analog import detector_of
 from ._positioners import chosen, connect, parse_positions, unit_of
-from ._protocols import Probing, Timed, Tunable, require, transitions_of
+from ._protocols import Probing, Timed, Tunable, detector_of, require, transitions_of
 from ._runs import in_run
 from ._scans import Adjustment, ScanLog, scan_keys
 from ._settings import given_options
@@ -175,12 +173,7 @@ def calibrate_timing(
         )
     given = given_options(calibrate_timing, options)
     scan = TimingOptions(**TimingOptions.among(given))
-    states = {TRANSITIONS[state]: state for state in transitions_of(rig)}
-    state = next(iter(states.values()), 0)
-    if scan.transition is not None:
-        if scan.transition not in states:
-            raise InputError(f"the rig file has no [transitions.{scan.transition}]")
-        state = states[scan.transition]
+    state = next(iter(_chosen_states(rig, scan.transition)), 0)
     work = find_timing(_scan_log("timing", rig, given), state, scan.typical_delay)
     return (yield from _run("timing", "calibrate_timing", rig, scan.as_dict(), md, work))
 
@@ -235,6 +228,16 @@ def _scan_log(kind: str, rig: Any, given: dict[str, Any]) -> ScanLog:
     return ScanLog(rig, RetryOptions(**RetryOptions.among(given)).retries, main=kind)
 
 
+def _chosen_states(rig: Any, transition: str | None) -> list[int]:
+    """The state that the named `transition` of `rig` leads to; for None, those of all."""
+    states = {TRANSITIONS[state]: state for state in transitions_of(rig)}
+    if transition is None:
+        return list(states.values())
+    if transition not in states:
+        raise InputError(f"the rig file has no [transitions.{transition}]")
+    return [states[transition]]
+
+
 def _on_transitions(
     kind: str,
     find: Callable[..., Plan[Adjustment | None]],
@@ -243,20 +246,18 @@ def _on_transitions(
     given: dict[str, Any],
     md: dict[str, Any] | None,
 ) -> Plan[Calibration]:
-    states = {TRANSITIONS[state]: state for state in require(rig, Tunable, kind).transitions}
-    if not states:
+    if not require(rig, Tunable, kind).transitions:
         raise InputError(f"{kind} needs microwaves, and the rig file has no [transitions]")
     arguments = table(**table.among(given)).as_dict()
     scan = dict(arguments)
-    transition = scan.pop("transition")
-    names = [*states] if transition is None else [parse_choice(transition, states, "transition")]
+    states = _chosen_states(rig, scan.pop("transition"))
     log = _scan_log(kind, rig, given)
 
     def work() -> Plan[list[Adjustment]]:
         scan["repetitions"] = scan["repetitions"] or (yield from log.repetitions())
         done = []
-        for name in names:
-            done.append((yield from find(log, states[name], **scan)))
+        for state in states:
+            done.append((yield from find(log, state, **scan)))
         return [each for each in done if each is not None]
 
     return (yield from _run(kind, f"calibrate_{kind}", rig, arguments, md, work()))

@@ -69,21 +69,23 @@ def prefix_of(rig: Any) -> str:
     return "" if rig.name == "rig" else f"{rig.name}_"
 
 
+def detector_of(rig: Any) -> str:
+    """What `rig` says that it reads the light with: "counter", "photodiode" or "camera"."""
+    detector = getattr(rig, "detector", None)
+    return detector if isinstance(detector, str) else "counter"
+
+
 def has_camera(rig: Any) -> bool:
     """Whether `rig` gives `frames` of a `frame_shape` in place of counts."""
-    if isinstance(detector := getattr(rig, "detector", None), str):  # which needs no connection
-        return detector == "camera"
-    return getattr(rig, "frame_shape", None) is not None
-
-
-def has_photodiode(rig: Any) -> bool:
-    return getattr(rig, "detector", None) == "photodiode"
+    # A Rig's `detector` is asked first, since that needs no connection.
+    return detector_of(rig) == "camera" or getattr(rig, "frame_shape", None) is not None
 
 
 def least_repetitions(rig: Any, batch: Batch) -> int:
     """The fewest that `rig` takes of a `batch`: a photodiode's errors come from their scatter."""
-    most_frequent = max(shot.repeats for shot in batch.shots)
-    return math.ceil(LEAST_READOUTS / most_frequent) if has_photodiode(rig) else 1
+    if detector_of(rig) != "photodiode":
+        return 1
+    return math.ceil(LEAST_READOUTS / max(shot.repeats for shot in batch.shots))
 
 
 def settings_of(rig: Any) -> dict[str, Any]:

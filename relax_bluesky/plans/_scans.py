@@ -6,18 +6,14 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from ..caveats import Caveat, encode_warnings
 from ..devices import Probe
 from ..documents import CALIBRATION, PRIMARY
 from ..errors import InputError
-from ..inference.calibration import Fit, Scan, TimingFit
+from ..inference.calibration import AnalogPoints, Fit, Levels, Scan, TimingFit
 from ..logs import logger
-from ..physics import Array
 from ..tables import flattened
-from ._analog import Levels, detector_of, level_probes, light_scan, pulse_scan
-from ._protocols import settings_of
+from ._protocols import detector_of, settings_of
 from ._stubs import Plan, Stream, is_rehearsal, move, play, with_retries
 
 #: For each kind of scan, and so each stream: the data key that is scanned, and the one to plot.
@@ -32,6 +28,8 @@ _REPETITIONS = (100_000, 1_000_000)
 #: For an ensemble: the light over its error at a point, at which 1 % gives a good fit, and the
 #: least and most seconds to spend on that.
 _LIGHT_OVER_ERROR, _SECONDS = 2000, (0.05, 2.0)
+#: Of the probes that find a photodiode's levels.
+_SETTLING, _LEVEL_GATE, _LEVEL_SECONDS = 10e-6, 2e-6, 0.1
 
 
 @dataclass(frozen=True)
@@ -59,6 +57,22 @@ class Adjustment:
 def scan_keys(rig: Any, kind: str) -> list[str]:
     """The data keys of `SCANS` for this `kind` of scan, as the probe of `rig` names them."""
     return [key.format(probe=rig.probe.name) for key in SCANS[kind]]
+
+
+def settled_after(lag: float) -> float:
+    """How long after the laser's line the signal is surely steady, if `lag` is roughly right."""
+    return _SETTLING + 2 * lag
+
+
+def _level_probes(lag: float) -> list[Probe]:
+    """One with its gate in the middle of the dark time, and one in the middle of the light."""
+    half = settled_after(lag)
+    times = {"laser": 2 * half, "deshelving": 2 * half, "gate": _LEVEL_GATE, "microwave_lag": 0.0}
+    repetitions = max(round(_LEVEL_SECONDS / (8 * half)), 100)
+    return [
+        Probe(repetitions=repetitions, timing=times | {"laser_lag": lag + start})
+        for start in (3 * half, half)
+    ]
 
 
 class ScanLog:
@@ -105,9 +119,10 @@ class ScanLog:
         levels = yield from self.levels()
         if not (reading := (yield from self._probe(Probe(repetitions=least)))):
             return least
-        counts, reference, error = self._per_readout([reading])[:, 0].tolist()
-        light = max(abs((counts + reference) / 2 - levels.dark), error)
-        wanted = self._column([reading], "readouts")[0] * (_LIGHT_OVER_ERROR * error / light) ** 2
+        point = self._analog([reading])
+        error = point.errors.item()
+        light = max(abs(point.signal.item() - levels.dark), error)
+        wanted = point.readouts.item() * (_LIGHT_OVER_ERROR * error / light) ** 2
         return round(min(max(wanted, least), most))
 
     def repetitions_in(self, seconds: float) -> int:
@@ -122,24 +137,17 @@ class ScanLog:
     def levels(self) -> Plan[Levels]:
         """Measure and record a photodiode's sign and offset. Other detectors are zero when dark."""
         if self.detector != "photodiode" or (yield from is_rehearsal()):
-            return Levels(0.0, 1.0, 0.0)
+            return Levels()
         lag = self.rig.timing.get().laser_lag if hasattr(self.rig, "timing") else 0.0
         readings = []
-        for probe in level_probes(lag):
+        for probe in _level_probes(lag):
             readings.append((yield from self._probe(probe)))
-        counts, reference, errors = self._per_readout(readings)
-        dark, lit = ((counts + reference) / 2).tolist()
-        levels = Levels(dark, lit, math.hypot(*errors) / math.sqrt(2))
+        levels = self._analog(readings).levels()
         yield from self._levels.record({"scan": self._scans, **levels._asdict()})
         return levels
 
-    def _column(self, readings: Sequence[Mapping[str, Any]], key: str) -> Array:
-        return np.array([each[f"{self.rig.probe.name}_{key}"] for each in readings], dtype=float)
-
-    def _per_readout(self, readings: Sequence[Mapping[str, Any]]) -> Array:
-        """The counts, the reference and the error of each, as three rows."""
-        sums = [self._column(readings, key) for key in ("counts", "reference", "errors")]
-        return np.array(sums) / self._column(readings, "readouts")
+    def _analog(self, rows: Sequence[Mapping[str, Any]]) -> AnalogPoints:
+        return AnalogPoints(rows, self.rig.probe.name)
 
     @property
     def _unit(self) -> str:
@@ -163,8 +171,7 @@ class ScanLog:
         try:
             if self.detector == "counter" or not rows:
                 return Scan.of(x, traces)
-            counts, reference, errors = self._per_readout(rows)
-            return pulse_scan(x, counts - reference, math.sqrt(2) * errors, self._unit)
+            return self._analog(rows).pulse_scan(x, self._unit)
         except InputError as error:
             raise InputError(f"cannot scan {kind} on {name}: {refusal or error}") from None
 
@@ -183,11 +190,7 @@ class ScanLog:
             return None
         if self.detector == "counter":
             return Scan.of(positions, [sum(row[key] for key in self._traces) for row in rows])
-        counts, reference, errors = self._per_readout(rows)
-        light = levels.light((counts + reference) / 2)
-        if levels.problem:  # the sign is then a guess, but the light that the scan found shows it
-            light = np.abs(light)
-        return light_scan(positions, light, errors / math.sqrt(2), self._unit)
+        return self._analog(rows).light_scan(positions, levels, self._unit)
 
     def gates(
         self, labels: Sequence[Mapping[str, Any]], probes: Sequence[Probe], levels: Levels
@@ -209,18 +212,10 @@ class ScanLog:
             if self.detector == "counter" or (yield from is_rehearsal()):
                 rows.append([*(row.get(key, 0) for key in keys), probe.repetitions])
             else:
-                rows.append([*(row[key] for key in keys[:3]), *self._gated_light(row, levels)])
+                rows += self._analog([row]).gate_rows(levels)
         if len(refusals) >= len(rows):
             raise InputError(f"cannot scan the timing: {refusals[0]}")
         return rows
-
-    def _gated_light(self, row: Mapping[str, Any], levels: Levels) -> list[float]:
-        """A photodiode gives the mean over a gate, where a counter gives the sum."""
-        counts, reference, error = self._per_readout([row])[:, 0]
-        readouts = self._column([row], "readouts")[0]
-        seconds = readouts * (row["gate_closes"] - row["gate_opens"])
-        light = [seconds * levels.light(signal) for signal in (counts, reference)]
-        return [*light, readouts, (seconds * error) ** 2]
 
     def conclude(self, adjustment: Adjustment, before: float) -> Plan[Adjustment]:
         """Record a verdict on the scan just made."""

@@ -8,7 +8,7 @@ from ..agent import Agent
 from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import AgentOptions, LimitOptions, RetryOptions, UpkeepOptions, spelled_out
-from ._protocols import has_photodiode, point_settings_of
+from ._protocols import detector_of, point_settings_of
 
 #: The options that end a measurement. To give one is to drop all the earlier or default ones.
 GOALS = ("precision", *LimitOptions.declared)
@@ -53,7 +53,7 @@ def agent_for(rig: Any, options: Mapping[str, Any], kind: type[Agent] = Agent) -
     dictated = point_settings_of(rig)
     agent = kind(**dictated | AgentOptions.among(options))
     check_microwaves(agent.settings["microwaves"], dictated)
-    if has_photodiode(rig):
+    if detector_of(rig) == "photodiode":
         agent.check_readings()
     return agent
 

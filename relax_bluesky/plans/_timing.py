@@ -14,6 +14,7 @@ from ..devices import Probe
 from ..errors import InputError
 from ..inference.calibration import (
     Gates,
+    Levels,
     Pumping,
     TimingFit,
     first_light,
@@ -22,8 +23,7 @@ from ..inference.calibration import (
     fit_lag,
     no_light,
 )
-from ._analog import LASER_NOISE, Levels, settled_after
-from ._scans import Adjustment, ScanLog
+from ._scans import Adjustment, ScanLog, settled_after
 from ._stubs import Plan, compute, is_rehearsal
 
 FOUND = ("laser_lag", "gate", "laser", "deshelving")
@@ -122,7 +122,7 @@ class _Scans:
         self.times["pulse_gap"] = 20e-9  # no shot here has two pulses
         self._step: float = log.rig.timing.step
         self._count_rate = 0.0  # while the light is on
-        self._levels = Levels(0.0, 1.0, 0.0)
+        self._levels = Levels()
 
     def on_grid(self, seconds: float) -> float:
         """The nearest time that the pulser can play."""
@@ -143,9 +143,8 @@ class _Scans:
         probes, labels = [], []
         for point in points:
             times = self.times | {key: self.on_grid(value) for key, value in point.items()}
-            times["laser"] = max(
-                times["laser"], _least_laser(times, self._step, self._log.detector)
-            )
+            least_laser = _least_laser(times, self._step, self._log.detector)
+            times["laser"] = max(times["laser"], least_laser)
             pair = 2 * sum(times[key] for key in ("laser", "deshelving", "pulse_gap", "guard"))
             needed = pair * photons / max(self._count_rate * times["gate"], 1e-12)
             duration = seconds or float(np.clip(needed, *_POINT_SECONDS))
@@ -201,14 +200,7 @@ class _Scans:
             opens = np.linspace(max(centre - reach, 0.0), centre + reach, _EDGE_POINTS)
             points = [base | {"laser_lag": time} for time in opens]
             rows += yield from self.play("laser_lag", points, 0, seconds=_EDGE_SECONDS)
-            gates = Gates.pooled(rows)
-            assert gates.variances is not None
-            full = 2 * gates.readouts * (gates.closes - gates.opens) * levels.light(levels.lit)
-            shares, middles = (
-                (gates.counts + gates.reference) / full,
-                (gates.opens + gates.closes) / 2,
-            )
-            errors = np.hypot(np.sqrt(2 * gates.variances) / full, LASER_NOISE)
+            middles, shares, errors = levels.shares(Gates.pooled(rows))
             # As many gates lie before the light's arrival as saw less than half of it.
             arrival = middles[min(int((shares < 0.5).sum()), len(middles) - 1)]
             centre, reach = arrival - base["gate"] / 2, 3 * reach / (_EDGE_POINTS - 1)

@@ -10,10 +10,10 @@ from bluesky.utils import FailedStatus
 from ..documents import Recorded
 from ..errors import InputError, InstrumentError
 from ..inference import PARAMETERS
+from ..inference.calibration import LASER_NOISE, Levels
 from ..logs import logger
 from ..options import UpkeepOptions, spelled_out
 from ..physics import brightness_of, contrasts_of, errors_of
-from ._analog import LASER_NOISE, Levels
 from ._measurement import Measurement
 from ._positioners import connect
 from ._protocols import Probing, Tunable, require

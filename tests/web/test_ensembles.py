@@ -56,8 +56,9 @@ def test_the_stored_timing_of_a_photodiode_is_what_the_plan_saw(RE, store):
     made = RE(plans.calibrate_timing(simulated_rig(detector="photodiode", seed=1))).plan_result.fits
     for name, fit in timing_fits(course_of(store)).items():
         assert (fit.value, fit.labels) == (made[name].value, made[name].labels)
-        if name != "laser_lag":  # the plan adds up the gates that it played twice
-            np.testing.assert_allclose(fit.trace.y, made[name].trace.y)
+        assert fit.sigma == made[name].sigma
+        np.testing.assert_allclose(fit.trace.y, made[name].trace.y)
+        np.testing.assert_allclose(fit.trace.errors, made[name].trace.errors)
     lag = timing_fits(course_of(store))["laser_lag"].trace
     assert lag.y[[0, -1]] == pytest.approx(made["laser_lag"].trace.y[[0, -1]], abs=0.02)
 

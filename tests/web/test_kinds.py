@@ -120,7 +120,7 @@ def test_stored_scans_give_the_fits_that_the_plans_made(lab):
         assert scan_fit(odmr, verdict).resonances == made.resonances
     for name, fit in timing_fits(timing).items():
         made = results["timing"].fits[name]
-        assert fit.value == made.value
+        assert (fit.value, fit.sigma) == (made.value, made.sigma)
         assert set(made.trace.y.round(9)) <= set(fit.trace.y.round(9))
 
 

@@ -1,5 +1,6 @@
 """Fits of calibration scans: pulsed ODMR, Rabi oscillations, focus and timing."""
 
+from ._analog import LASER_NOISE, AnalogPoints, Levels
 from ._edge import fit_edge
 from ._field import field_from, field_text
 from ._focus import FocusFit, fit_focus
@@ -21,10 +22,13 @@ from ._timing import (
 
 __all__ = [
     "FEWEST_POINTS",
+    "LASER_NOISE",
     "LINES",
+    "AnalogPoints",
     "Fit",
     "FocusFit",
     "Gates",
+    "Levels",
     "OdmrFit",
     "Pumping",
     "RabiFit",
