@@ -151,6 +151,7 @@ class SpinMemory(NamedTuple):
     bound: NDArray[np.float64]
     error: NDArray[np.float64]
     #: What the agent was told: `bound` where it is significant, NaN where undecided, or else 0.
+    #: If the whole field has too much, its bound takes the place of NaN.
     memory: NDArray[np.float64]
 
 

@@ -20,7 +20,7 @@ from ..documents import (
 )
 from ..errors import InputError
 from ..map_documents import is_map
-from ..store import StoredRun, earlier_run, look_up, measurement_of
+from ..store import StoredRun, as_stored, earlier_run, look_up, measurement_of
 from ._record import Record, one_after_another, sample_of
 
 
@@ -127,6 +127,14 @@ class Collector:
         """Forget the other runs."""
         self.runs = {run.uid: run for run in runs}
         self._run_of = {uid: run for uid, run in self._run_of.items() if run.uid in self.runs}
+
+
+def stored_in(catalog: Any, uid: str) -> StoredRun:
+    """The run `uid` of a `catalog`, which may be None. Raises InputError if it is not there."""
+    if catalog is not None:
+        with suppress(LookupError, ValueError):
+            return as_stored(look_up(catalog, uid))
+    raise InputError(f"run {uid[:8]} is not among the documents, nor in a store")
 
 
 def is_document(entry: Any) -> bool:

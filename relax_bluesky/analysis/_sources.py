@@ -17,11 +17,11 @@ from ..errors import InputError
 from ..map_documents import is_map
 from ..maps import MapAgent
 from ..options import CurveOptions, FileOptions, StackOptions
-from ..store import StoredRun, as_stored, look_up, open_store, read_forwards
+from ..store import StoredRun, as_stored, look_up, open_journal, open_store
 from ._counts_table import is_counts_table, read_counts
 from ._map_runs import documented_map
 from ._record import Record, one_after_another
-from ._runs import Collector, Run, is_document, record_of
+from ._runs import Collector, Run, is_document, record_of, stored_in
 from .files import (
     Contents,
     Curve,
@@ -110,30 +110,26 @@ class Sources:
         except LookupError:
             raise InputError(f"no run {key!r} in the catalog") from None
 
-    def _from_documents(
-        self, documents: Iterable[Any], home: Any, journal: Path | None = None
-    ) -> Iterator[Run | StoredRun]:
+    def _from_documents(self, documents: Iterable[Any], home: Any) -> Iterator[Run | StoredRun]:
         for run in self._collector.read(documents):
             self._homes[run.uid] = self._catalog if self._given and run.resumes else home
             if is_map(run.start):
-                yield documented_map(run, self._collector.runs, self._homes[run.uid], journal)
+                yield documented_map(run, self._collector.runs, self._homes[run.uid])
             else:
                 yield run
 
     def _from_file(self, path: Path) -> Iterator[Run | Found]:
         if _is_journal(path):
-            home = open_store(path.resolve().parent.parent)
-            yield from self._from_documents(read_forwards(path), home, path)
+            run = open_journal(path.resolve(), lambda uid: stored_in(self._catalog, uid))
+            yield run if run.is_map else self._collector.read_stored([run])
             return
         if path.is_dir():
             raise InputError(f"{path} is a folder; analyze_files gives a table of its files")
         self._read_a_table = True
         options = self._options
         contents = read_file(path, options.decimal)
-        insisted = (
-            bool(StackOptions.among(self._settings)) or self._settings.get("region") is not None
-        )
-        if is_stack(contents, options, insisted):
+        has_region = self._settings.get("region") is not None
+        if is_stack(contents, options, has_region or bool(StackOptions.among(self._settings))):
             yield self._stack(contents)
         elif options.columns or not is_counts_table(contents):
             yield curve_from(contents, "time", options.unit, options.columns)

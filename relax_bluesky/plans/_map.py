@@ -117,6 +117,11 @@ def _map_run(
     memory = None if resume is None else (yield from off_loop(resume.spin_memory))
     has_passed = memory and memory.verdict == "passed" and memory.limit <= agent.memory_limit
     take = with_memory_check if checks.check_memory and not has_passed else take_batches
+    if memory and not checks.check_memory and (memory.memory > agent.memory_limit).all():
+        raise InputError(
+            f"cannot resume run {resume.uid[:8]} without check_memory: its laser pulse does not "
+            "reset the spin, so every pixel would stay flagged; start a new map"
+        )
     opened: list[str] = []  # stays empty in a rehearsal
 
     def work() -> Plan[Result]:

@@ -102,7 +102,10 @@ class Comparison:
         lit = light > _LIT * light.max()
         flagged = memory[:-1][lit] > limit
         # The field's sum leans to its bright parts, which have the least memory.
-        if bound[-1] - sure * error[-1] > limit or 2 * flagged.sum() > lit.sum():
+        field_fails = bound[-1] - sure * error[-1] > limit
+        if field_fails:  # then it speaks for the tiles that are too noisy to decide by themselves
+            memory[np.isnan(memory)] = bound[-1]
+        if field_fails or 2 * flagged.sum() > lit.sum():
             self.verdict = "refused"
         else:
             self.verdict = "passed" if below[-1] else "undecided"

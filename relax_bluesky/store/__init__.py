@@ -7,9 +7,8 @@ from pathlib import Path
 from ..errors import InputError
 from ._entries import StoreEntry, entries_of, kind_of
 from ._frames import FrameFile
-from ._journal import read_forwards
 from ._listing import chosen, one_by_one, table_of
-from ._run import StoredRun
+from ._run import StoredRun, open_journal
 from ._stock import as_stored, earlier_run, look_up, measurement_of
 from ._store import Store, frame_file_for
 from ._watched import WatchedRun, WatchedStore
@@ -30,8 +29,8 @@ __all__ = [
     "look_up",
     "measurement_of",
     "one_by_one",
+    "open_journal",
     "open_store",
-    "read_forwards",
     "table_of",
 ]
 

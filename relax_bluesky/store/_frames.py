@@ -48,6 +48,12 @@ class FrameFile:
         """A file in any `folder`, for the run `uid` and frames of this `shape`."""
         return cls(folder / f"{uid}{SUFFIX}", shape)
 
+    @classmethod
+    def at(cls, uri: str, shape: tuple[int, int]) -> "FrameFile | None":
+        """The file that a document's `uri` names, unless that is no frame file on this computer."""
+        is_ours = uri.startswith("file:///") and uri.endswith(SUFFIX)
+        return cls(path_of(uri), shape) if is_ours else None
+
     def resource(self) -> dict[str, Any]:
         """The fields of a stream_resource that describe this file."""
         return {
@@ -139,8 +145,9 @@ class FrameKeeper:
                 self.file.write(index, source.read(index)[np.newaxis])
 
     def _copy_from(self, resource: str, uri: str) -> None:
-        if uri.startswith("file:///") and uri.endswith(SUFFIX) and (path := path_of(uri)).is_dir():
-            self._sources[resource] = FrameFile(path, self.file.shape)
+        source = FrameFile.at(uri, self.file.shape)
+        if source and source.path.is_dir():
+            self._sources[resource] = source
         else:
             logger.warning(
                 "the frames at %s are out of reach; copy them to %s", uri, self.file.path

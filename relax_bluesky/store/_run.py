@@ -38,7 +38,7 @@ from ..map_documents import (
 )
 from ..maps import MapAgent
 from ._frames import FrameFile
-from ._journal import Entry, read_backwards, read_forwards
+from ._journal import Entry, read_backwards, read_forwards, uid_of
 from ._liveness import has_writer
 
 
@@ -165,8 +165,8 @@ class StoredRun(ShownAlone, ABC):
         before = agent.batches
         for recorded in self.frames(skip=before):
             agent.ingest(recorded.batch, recorded.counts)
-        is_news = not before or agent.batches > before
-        if is_news and (measured := self.spin_memory()):
+        # A verdict may come after the last batch. Setting it makes the agent fit again.
+        if (measured := self.spin_memory()) and not _is_same(measured.memory, agent.memory):
             agent.memory = measured.memory
         return agent.batches - before
 
@@ -208,6 +208,10 @@ class StoredRun(ShownAlone, ABC):
         )
 
 
+def _is_same(memory: np.ndarray, earlier: np.ndarray | None) -> bool:
+    return earlier is not None and np.array_equal(memory, earlier, equal_nan=True)
+
+
 class JournalRun(StoredRun):
     """A run read from its journal."""
 
@@ -231,6 +235,22 @@ class JournalRun(StoredRun):
     @property
     def running(self) -> bool:
         return bool(has_writer(self.path))
+
+
+def open_journal(path: Path, elsewhere: Callable[[str], StoredRun]) -> JournalRun:
+    """The run in the journal at `path`, which need not be in a store.
+
+    A run that it resumes is in a journal beside it, or else `elsewhere` gives it by its uid.
+    """
+
+    def find(uid: str) -> StoredRun:
+        for beside in path.parent.glob("*.jsonl"):
+            if uid_of(beside) == uid:
+                return JournalRun(uid, beside, find)
+        return elsewhere(uid)
+
+    _, start = next(read_forwards(path))
+    return JournalRun(start["uid"], path, find)
 
 
 class AmbiguousUid(InputError):

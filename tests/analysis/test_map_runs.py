@@ -59,6 +59,20 @@ def test_a_journal_finds_its_frames_after_a_move(lab, tmp_path):
         away.rename(lab.folder)
 
 
+@pytest.mark.parametrize("folder", ["moved/journal", "copies"])
+def test_a_journal_finds_the_run_that_it_resumes_beside_it(lab, tmp_path, capsys, folder):
+    moved = shutil.copytree(lab.folder / "journal", tmp_path / folder)
+    earlier, later = sorted(moved.glob("*.jsonl"))
+    command = ["analyze", str(later), "--json", "--store"]
+    assert main([*command, str(tmp_path / "runs")]) == 0
+    assert json.loads(capsys.readouterr().out)["batches"] == lab.result.batches
+    earlier.unlink()
+    assert main([*command, str(lab.folder)]) == 0
+    assert json.loads(capsys.readouterr().out)["batches"] == lab.result.batches
+    with pytest.raises(StoreError, match="resumes run"):
+        analyze(later, store=tmp_path / "runs")
+
+
 def test_other_settings(lab):
     run = lab.store["last"]
     early, same = analyze(run, batches="1-6"), analyze(lab.store[1])

@@ -67,6 +67,16 @@ def test_databroker_and_tiled_runs(lab, tmp_path):
         assert analyze(uid, store=store.client).as_dict() == lab.resumed.as_dict()
 
 
+@pytest.mark.parametrize("folder", ["moved/journal", "copies"])
+def test_a_journal_finds_the_run_that_it_resumes_beside_it(lab, tmp_path, folder):
+    (tmp_path / folder).mkdir(parents=True)
+    earlier, later = (shutil.copy(run.path, tmp_path / folder) for run in lab.store[2].chain())
+    assert analyze(later, store=tmp_path / "runs").as_dict() == lab.resumed.as_dict()
+    shutil.move(earlier, tmp_path / "elsewhere")
+    assert analyze(later, store=lab.folder).as_dict() == lab.resumed.as_dict()
+    assert "missing-batches" in analyze(later, store=tmp_path / "runs").estimate.warning_codes
+
+
 def test_a_resumed_run_without_its_beginning_says_so(lab):
     analysis = analyze(lab.store[2].documents())
     assert analysis.batches == 6

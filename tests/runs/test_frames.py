@@ -11,8 +11,7 @@ from bluesky import RunEngine
 
 from relax_bluesky import InputError, StoreError, open_store
 from relax_bluesky.plans import t1_map
-from relax_bluesky.store import read_forwards
-from relax_bluesky.store._journal import JournalWriter
+from relax_bluesky.store._journal import JournalWriter, read_forwards
 from tests.runs.cameras import QUICK, SHAPE, all_frames, camera_rig, same_map
 from tests.runs.composed import compose, rows, write
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from relax_bluesky import InputError
+from relax_bluesky.analysis import LiveEstimate
 from relax_bluesky.plans import t1_map
 from relax_bluesky.plans._spin_memory import Comparison, Exposures
 from relax_bluesky.quantities import parse_quantity
@@ -46,6 +47,8 @@ def test_memory_is_refused_passed_flagged_or_left_undecided():
     corner = compared(rng, left, 256)
     assert np.argwhere(corner.tiles[2] > 0.05).tolist() == [[0, 0], [0, 1]]
     assert corner.verdict == "passed"
+    faint = compared(rng, 0.2, 1, flicker=0.0)  # most tiles cannot tell by themselves
+    assert faint.verdict == "refused" and not np.isnan(faint.tiles[2]).any()
 
 
 @pytest.mark.slow
@@ -64,6 +67,21 @@ def test_a_short_pulse_is_refused_and_the_advised_one_is_not(RE, store, microwav
     rig.timing.set({"laser": advised})
     estimate = RE(t1_map(rig)).plan_result.estimate
     assert np.nanmedian(estimate.t1 / rig.simulator.t1_map) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.slow
+def test_a_refusal_after_the_last_batch_flags_the_map_live_and_stored(RE, store):
+    rig, live = camera_rig(microwaves="none", shape=(24, 32)), LiveEstimate()
+    rig.timing.set({"laser": "12us"})
+    RE.subscribe(live)
+    RE.subscribe(lambda name, event: "width" in event["data"] and live.analysis, "event")
+    with pytest.raises(InputError, match="does not reset the spin"):
+        RE(t1_map(rig))
+    assert live.estimate.pixels["memory"] > 100
+    assert same_map(live.estimate, store["last"].map_agent().review())
+    assert store["last"].result().estimate.as_dict()["pixels"]["good"] == 0
+    with pytest.raises(InputError, match="every pixel would stay flagged"):
+        RE(t1_map(rig, resume=store["last"], check_memory=False, max_batches=5))
 
 
 @pytest.mark.slow
