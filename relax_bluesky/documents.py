@@ -34,7 +34,7 @@ from .display import Card, Fields, Shown
 from .errors import InputError
 from .inference import PARAMETERS, Estimate, with_errors
 from .physics import Batch, Shot, errors_of
-from .quantities import format_measured, format_time
+from .quantities import counted, format_measured, format_time
 
 #: The latest version of the documents, and the one that photon-counting runs are written in.
 VERSION, COUNTS_VERSION = 2, 1
@@ -56,6 +56,8 @@ _STOP_REASONS = {
 
 Document = Mapping[str, Any]
 
+#: The data keys that describe a shot, in the order of its fields.
+OF_A_SHOT = ("prepare", "read", "delay", "repeats")
 _PER_SHOT = {"prepare": "<i8", "read": "<i8", "delay": "<f8", "repeats": "<i8", "counts": "<i8"}
 _PER_READING = _PER_SHOT | {"counts": "<f8", "errors": "<f8"}
 #: The units of the data keys that we name.
@@ -182,21 +184,25 @@ def encode_batch(
         measured = {"counts": [int(value) for value in values]}
     else:
         raise InputError(f"photon counts must be whole numbers, not {values.tolist()}")
-    return {
-        "repetitions": batch.repetitions,
-        "prepare": [shot.prepare for shot in batch.shots],
-        "read": [shot.read for shot in batch.shots],
-        "delay": [shot.delay for shot in batch.shots],
-        "repeats": [shot.repeats for shot in batch.shots],
-        **measured,
-    }
+    return encode_shots(batch) | measured
+
+
+def encode_shots(batch: Batch) -> dict[str, Any]:
+    """A `batch` without its counts, as a rig with a camera reads it."""
+    columns = {name: [getattr(shot, name) for shot in batch.shots] for name in OF_A_SHOT}
+    return {"repetitions": batch.repetitions, **columns}
+
+
+def decode_shots(data: Mapping[str, Any]) -> Batch:
+    """The batch in the `data` that `encode_shots` or `encode_batch` gave."""
+    columns = (np.asarray(data[name]).tolist() for name in OF_A_SHOT)
+    return Batch([Shot(*shot) for shot in zip(*columns, strict=True)], data["repetitions"])
 
 
 def decode_batch(data: Mapping[str, Any]) -> tuple[Batch, NDArray[np.float64]]:
     """The batch and counts in the data of an event of the counts stream; `Readings` if it has
     errors."""
-    columns = (np.asarray(data[name]).tolist() for name in ("prepare", "read", "delay", "repeats"))
-    batch = Batch([Shot(*shot) for shot in zip(*columns, strict=True)], data["repetitions"])
+    batch = decode_shots(data)
     return batch, batch.checked(data["counts"], data.get("errors"))
 
 
@@ -248,7 +254,7 @@ class Summary(Shown):
 
     def _extent(self) -> str:
         """How much was measured, and why no more."""
-        amount = f"{self.batches} batch{'es' * (self.batches != 1)}"
+        amount = counted(self.batches, "batch")
         if self.lab_time is not None:
             amount += f" in {format_time(self.lab_time)}"
         if why := _STOP_REASONS.get(str(self.stop_reason)):
@@ -259,14 +265,24 @@ class Summary(Shown):
         return self.estimate._card().plus(Fields([("lab time", self._extent())]))
 
 
+def measured_in(values: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
+    """The parameters among `values`, each with its error. A map has its median pixel's."""
+    if t1 := values.get("t1_median"):
+        return {"t1": (t1, t1 * values["error_median"])}
+    return {
+        name: (values[name], values[each.sigma])
+        for name, each in PARAMETERS.items()
+        if values.get(name) is not None and values.get(each.sigma) is not None
+    }
+
+
 def estimates_text(values: Mapping[str, Any]) -> str:
-    """The parameters among `values` with their errors, on one line. A map gives its median's."""
+    """The same on one line."""
     if t1 := values.get("t1_median"):
         return f"median pixel: t1 {format_time(t1)} +/- {100 * values['error_median']:.0f} %"
     return "  ".join(
-        f"{name} {format_measured(values[name], values[each.sigma], each.kind)}"
-        for name, each in PARAMETERS.items()
-        if name in values and each.sigma in values
+        f"{name} {format_measured(value, sigma, PARAMETERS[name].kind)}"
+        for name, (value, sigma) in measured_in(values).items()
     )
 
 

@@ -10,7 +10,7 @@ memory    verdict             the fields of `SpinMemory`
 primary   batch               batch, lab_time, the agent's progress, width, time_left, and the
                               readings of any detectors
 result    run                 stop_reason, batches, lab_time, warnings (one a line),
-                              warning_codes, summary (as JSON) and text
+                              warning_codes and summary (as JSON)
 ========  ==================  ==================================================================
 
 The start document's `relax_bluesky` is of version 2, and has the `frame_shape`.
@@ -27,7 +27,7 @@ from numpy.typing import NDArray
 
 from .caveats import Caveat, decode_warnings, encode_warnings
 from .display import Card, Shown
-from .documents import KEY, Document, Result, Streams, read_start, start_metadata
+from .documents import KEY, OF_A_SHOT, Document, Result, Streams, read_start, start_metadata
 from .errors import InputError, StoreError
 from .maps import summary_card
 from .physics import Batch, Shot
@@ -39,7 +39,6 @@ IMAGE, DTYPE = "photoelectrons", "<f4"
 
 _SHAPE = "frame_shape"
 _MOST_PIXELS = 2**28
-_OF_A_SHOT = ("prepare", "read", "delay", "repeats")
 
 Frame = NDArray[np.float32]
 
@@ -98,16 +97,10 @@ def encode_frames(batch: Batch, frames: Frame) -> list[dict[str, Any]]:
     """The data of the events of a `batch` with these `frames`, one for each shot."""
     return [
         {"repetitions": batch.repetitions, "shot": number, "shots": len(batch.shots)}
-        | {name: getattr(shot, name) for name in _OF_A_SHOT}
+        | {name: getattr(shot, name) for name in OF_A_SHOT}
         | {"checksum": checksum(frame)}
         for number, (shot, frame) in enumerate(zip(batch.shots, frames, strict=True), 1)
     ]
-
-
-def decode_shots(data: Mapping[str, Any]) -> Batch:
-    """The batch in `data`, the reading of a rig with a camera."""
-    columns = (np.asarray(data[name]).tolist() for name in _OF_A_SHOT)
-    return Batch([Shot(*shot) for shot in zip(*columns, strict=True)], data["repetitions"])
 
 
 class FrameList(NamedTuple):
@@ -127,7 +120,7 @@ def list_frames(documents: Iterable[tuple[str, Document]]) -> Iterator[FrameList
         if row["shot"] != len(rows):
             raise StoreError(f"the record of batch {row['batch']} lacks some of its frames")
         if row["shot"] == row["shots"]:
-            shots = [Shot(*(each[name] for name in _OF_A_SHOT)) for each in rows.values()]
+            shots = [Shot(*(each[name] for name in OF_A_SHOT)) for each in rows.values()]
             checksums = {place: each["checksum"] for place, each in rows.items()}
             yield FrameList(Batch(shots, row["repetitions"]), float(row["lab_time"]), checksums)
             rows = {}

@@ -159,3 +159,13 @@ def format_measured(value: float, sigma: float, kind: str) -> str:
     value, sigma = value / factor, sigma / factor
     digits = max(0, 1 - math.floor(math.log10(sigma))) if 0 < sigma < math.inf else 3
     return f"{value:.{digits}f} +/- {sigma:.{digits}f} {unit}".rstrip()
+
+
+def counted(number: int, noun: str) -> str:
+    """A `number` of things that are each called `noun`.
+
+    >>> counted(1, "batch"), counted(2, "batch"), counted(0, "warning")
+    ('1 batch', '2 batches', '0 warnings')
+    """
+    plural = noun + ("es" if noun.endswith("ch") else "s")
+    return f"{number} {noun if number == 1 else plural}"

@@ -101,17 +101,12 @@ class RateTable(Shown):
         )
 
     def _card(self) -> Card:
-        index = "point" if self.plan == SWEEP else "segment"
-        where = [f"{name} ({unit})" if unit else name for name, unit in self.axes.items()]
-        if self.plan == SWEEP:
-            headings = [index, *where, *self.parameters, "lab time", "stop"]
-        else:
-            headings = [index, "from", "to", *self.parameters, ""]
+        table = text_table(self)
+        index = table.headings[0]
         warnings = [
             f"{index} {row[index]}: {text}" for row in self.rows for text in row["warnings"]
         ]
-        rows = [[str(row[index]), *self._cells(row)] for row in self.rows]
-        card = Card(warnings, [Table(headings, rows)])
+        card = Card(warnings, [table])
         for change in self.changes:
             begin, end = format_time(change["begin"]), format_time(change["end"])
             card = card.plus(f"the rates changed between {begin} and {end}")
@@ -122,16 +117,28 @@ class RateTable(Shown):
         named = [("sample", self.sample)] if self.sample else []
         return card.plus(Fields([*named, ("lab time", format_time(self.lab_time))]))
 
-    def _cells(self, row: Row) -> list[str]:
-        rates = [
-            "-" if math.isnan(row[p.name]) else format_measured(row[p.name], row[p.sigma], p.kind)
-            for p in (PARAMETERS[name] for name in self.parameters)
-        ]
-        if self.plan != SWEEP:
-            times = [format_time(row[name]) for name in ("begin", "end")]
-            return [*times, *rates, "changed" * row["changed"]]
-        spent = format_time(row["lab_time"]) if row["batches"] else "-"
-        return [*(f"{row[name]:g}" for name in self.axes), *rates, spent, row["stop_reason"]]
+
+def text_table(table: RateTable) -> Table:
+    """The rows of a `table` as text. The first column numbers the points or the segments."""
+    if table.plan == SWEEP:
+        where = [f"{name} ({unit})" if unit else name for name, unit in table.axes.items()]
+        headings = ["point", *where, *table.parameters, "lab time", "stop"]
+    else:
+        headings = ["segment", "from", "to", *table.parameters, ""]
+    return Table(headings, [_cells(table, row) for row in table.rows])
+
+
+def _cells(table: RateTable, row: Row) -> list[str]:
+    rates = [
+        "-" if math.isnan(row[p.name]) else format_measured(row[p.name], row[p.sigma], p.kind)
+        for p in (PARAMETERS[name] for name in table.parameters)
+    ]
+    if table.plan != SWEEP:
+        times = [format_time(row[name]) for name in ("begin", "end")]
+        return [str(row["segment"]), *times, *rates, "changed" * row["changed"]]
+    positions = [f"{row[name]:g}" for name in table.axes]
+    spent = format_time(row["lab_time"]) if row["batches"] else "-"
+    return [str(row["point"]), *positions, *rates, spent, row["stop_reason"]]
 
 
 def flattened(row: Row) -> Row:
@@ -140,7 +147,7 @@ def flattened(row: Row) -> Row:
     return row | {name: write(row[name]) for name, write in writers if name in row}
 
 
-def _warnings_in(event: Row) -> tuple[Caveat, ...]:
+def warnings_in(event: Row) -> tuple[Caveat, ...]:
     """Those of a flattened row. The first release stored only their text."""
     stored = {
         "warnings": event["warnings"].splitlines(),
@@ -251,7 +258,7 @@ def track_table(
     for event in segments:
         row = {name: event[name] for name in event if name not in WARNING_COLUMNS[1:]}
         row["changed"] = int(event["segment"] in firsts)
-        rows.append(row | encode_warnings(_warnings_in(event)))
+        rows.append(row | encode_warnings(warnings_in(event)))
     names = tuple(name for name in PARAMETERS if name in (rows[0] if rows else ()))
     axes = {"lab_time": "s"}
     return RateTable(

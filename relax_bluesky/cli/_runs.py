@@ -24,12 +24,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from ..store import chosen, entries_of, one_by_one, open_store, table_of
+    from ..store import chosen, entries_of, entry_of, open_store, table_of
 
     last = 0 if args.last is None else parse_whole(args.last, "--last")
     with open_store(args.store) as store:
         runs = store.runs()
-        entries = one_by_one(runs) if args.all or args.json else entries_of(runs)
+        entries = map(entry_of, runs) if args.all or args.json else entries_of(runs)
         wanted = [*chosen(entries, args.sample, args.plan, args.since)]
         rows = [entry.summary() for entry in wanted[-last:]]
     for row in rows:

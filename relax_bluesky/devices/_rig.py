@@ -11,7 +11,7 @@ from ophyd import Component
 from ophyd.status import StatusBase
 
 from ..display import Card, ShownAlone
-from ..documents import describe_batch, encode_batch
+from ..documents import describe_batch, encode_batch, encode_shots
 from ..errors import InputError
 from ..physics import TRANSITIONS, Batch, Shot
 from ._camera import Camera
@@ -213,8 +213,10 @@ class Rig(ShownAlone, Detector):
 
         def results(counts: Any) -> dict[str, Any]:
             if isinstance(counts, Exposed):
-                self._exposed, counts = counts, [0] * len(batch.shots)
-            data = encode_batch(program.sequence.batch, counts)
+                self._exposed = counts
+                data = encode_shots(program.sequence.batch)
+            else:
+                data = encode_batch(program.sequence.batch, counts)
             return {_RENAMED.get(key, key): value for key, value in data.items()}
 
         return self._play_and_keep(program, results, brief=self._batch is None)

@@ -20,7 +20,7 @@ from unittest import SkipTest
 import numpy as np
 from numpy.typing import NDArray
 
-from ..documents import decode_batch
+from ..documents import decode_batch, decode_shots
 from ..errors import InputError, InstrumentError
 from ..physics import Array, Batch, Shot, errors_of
 from ._load import load_rig
@@ -71,7 +71,7 @@ class Conformance:
         data = {key.removeprefix(prefix): reading[key]["value"] for key in reading}
         if (exposed := self.rig._exposed) is None:
             return decode_batch(data)
-        batch, _ = decode_batch({**data, "counts": [0] * len(exposed.frames)})
+        batch = decode_shots(data)
         if exposed.light is None:  # too few frames for errors
             return batch, np.nansum(exposed.frames, axis=(1, 2), dtype=float)
         return batch, exposed.light

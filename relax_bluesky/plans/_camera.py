@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ..documents import KEY, Recorded, Result, describe_values
+from ..documents import KEY, Recorded, Result, decode_shots, describe_values
 from ..errors import InstrumentError
 from ..map_documents import (
     DTYPE,
     FRAMES,
     IMAGE,
     Frame,
-    decode_shots,
     describe_image,
     encode_frames,
     encode_map_result,
@@ -94,7 +93,7 @@ class MapMeasurement(Measurement):
         self._frames = FrameStream(rig, file)
         self._go_on_from(agent.batches, last)
 
-    def duration(self, batch: Batch) -> float:
+    def _duration(self, batch: Batch) -> float:
         return float(self.agent.duration(batch))
 
     def expose(self, batch: Batch, what: str) -> Plan[Frame]:

@@ -5,10 +5,10 @@ import re
 from pathlib import Path
 
 from ..errors import InputError
-from ._entries import StoreEntry, entries_of, kind_of
+from ._entries import StoreEntry, entries_of, entry_of, kind_of
 from ._frames import FrameFile
-from ._listing import chosen, one_by_one, table_of
-from ._run import StoredRun, open_journal
+from ._listing import chosen, table_of
+from ._run import StoredRun, feed, open_journal
 from ._stock import as_stored, earlier_run, look_up, measurement_of
 from ._store import Store, frame_file_for
 from ._watched import WatchedRun, WatchedStore
@@ -24,11 +24,12 @@ __all__ = [
     "chosen",
     "earlier_run",
     "entries_of",
+    "entry_of",
+    "feed",
     "frame_file_for",
     "kind_of",
     "look_up",
     "measurement_of",
-    "one_by_one",
     "open_journal",
     "open_store",
     "table_of",

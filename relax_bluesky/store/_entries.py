@@ -84,6 +84,11 @@ class StoreEntry(Generic[_Run]):
         return "finished" if holds_the_table else "unfinished"
 
 
+def entry_of(run: _Run) -> StoreEntry[_Run]:
+    """A `run` by itself, even if it is a part of a sweep."""
+    return StoreEntry(kind_of(run), run.uid, [run])
+
+
 def entries_of(runs: Iterable[_Run]) -> list[StoreEntry[_Run]]:
     """The entries that `runs` make up, oldest first. A sweep stands where its last run is."""
     entries: dict[str, StoreEntry[_Run]] = {}
@@ -93,7 +98,7 @@ def entries_of(runs: Iterable[_Run]) -> list[StoreEntry[_Run]]:
             entries[key] = entries.pop(key, StoreEntry(SWEEP, key, []))
             entries[key].runs.append(run)
         else:
-            entries[run.uid] = StoreEntry(kind_of(run), run.uid, [run])
+            entries[run.uid] = entry_of(run)
     return list(entries.values())
 
 

@@ -1,7 +1,7 @@
 """A store's runs as a short table, and how to choose among them."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import date, datetime, time, timedelta
 from fnmatch import fnmatchcase
 from typing import Any
@@ -9,10 +9,9 @@ from typing import Any
 from ..display import Table
 from ..documents import estimates_text
 from ..errors import InputError, StoreError
-from ..quantities import format_time, parse_positive
+from ..quantities import counted, format_time, parse_positive
 from ..tables import SWEEP, sample_in, sweep_entry
-from ._entries import StoreEntry, kind_of
-from ._run import StoredRun
+from ._entries import StoreEntry
 
 _LONGEST_NAME = 30
 
@@ -31,7 +30,7 @@ def _cells(row: Mapping[str, Any]) -> list[str]:
     if row["resumes"]:
         notes.append(f"(resumes {row['resumes'][:8]})")
     if (count := len(row["warnings"])) and row["stop_reason"] != "unreadable":
-        notes.append(f"({count} warning{'s' * (count > 1)})")
+        notes.append(f"({counted(count, 'warning')})")
     plan, rig, sample = (str(row[key] or "") for key in ("plan_name", "rig", "sample"))
     return [
         "" if row["scan_id"] is None else str(row["scan_id"]),
@@ -47,11 +46,6 @@ def _cells(row: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def one_by_one(runs: Sequence[StoredRun]) -> list[StoreEntry]:
-    """Each of the `runs` as an entry, those of sweeps too."""
-    return [StoreEntry(kind_of(run), run.uid, [run]) for run in runs]
-
-
 def chosen(
     entries: Iterable[StoreEntry], sample: str | None, plan: str | None, since: str | None
 ) -> Iterator[StoreEntry]:
@@ -63,8 +57,11 @@ def chosen(
         except StoreError:  # it could be any, and must not vanish in silence
             yield entry
             continue
-        plans = [entry.kind, SWEEP if entry.kind == SWEEP else str(start.get("plan_name"))]
-        plans += [SWEEP] * bool(sweep_entry(start))
+        plans = [entry.kind]
+        if entry.kind != SWEEP:
+            plans.append(str(start.get("plan_name")))
+        if sweep_entry(start):  # also a run of a sweep that is listed by itself
+            plans.append(SWEEP)
         is_wanted = (
             (sample is None or _matches(sample_in(start) or "", sample))
             and (plan is None or any(_matches(name, plan) for name in plans))

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary, WeakSet
 from ..display import Card, ShownAlone
 from ..errors import StoreError
 from ..map_documents import is_map
+from ..quantities import counted
 from ._entries import entries_of
 from ._frames import FrameFile, FrameKeeper
 from ._journal import JournalWriter, reason, try_writing, uid_of, write_atomically
@@ -64,7 +65,7 @@ class Store(ShownAlone):
         except StoreError as error:
             return Card([str(error)], [f"store {self.location}"])
         damaged = [row["warnings"][0] for row in rows if row["stop_reason"] == "unreadable"]
-        count = f"store {self.location}: {len(runs)} run{'s' * (len(runs) != 1)}"
+        count = f"store {self.location}: {counted(len(runs), 'run')}"
         return Card(damaged, [f"{count}; the newest are", table_of(rows)] if rows else [count])
 
     def __enter__(self) -> Self:

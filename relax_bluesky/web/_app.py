@@ -14,7 +14,7 @@ from starlette.routing import Route
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from ..text import printable
-from ._board import Board, Shown
+from ._board import Board, ShownEntry
 from ._templates import render, static_file
 
 _HEADERS = {
@@ -71,7 +71,7 @@ def make_app(board: Board, hosts: Sequence[str] | None) -> ASGIApp:
     return _read_only(TrustedHostMiddleware(app, hosts, www_redirect=False))
 
 
-def _source_of(shown: Shown, name: str) -> str:
+def _source_of(shown: ShownEntry, name: str) -> str:
     query = {"run": shown.heading.entry.key, "name": name, "edition": shown.edition}
     return f"figure.png?{urlencode(query, errors='replace')}"
 

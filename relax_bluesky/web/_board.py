@@ -23,7 +23,7 @@ FIGURE_SECONDS = 10.0
 _MOST_FOLLOWED, _MOST_PAST_MAPS = 8, 2
 
 
-class Shown(NamedTuple):
+class ShownEntry(NamedTuple):
     """An entry's `heading`, and its `view` once that is made, or the `trouble` in making it.
 
     `edition` changes when its figures are to be drawn again.
@@ -82,9 +82,9 @@ class Board:
             self._polled = time.monotonic()
         return list_page(self.store, page) if key is None else list_entry(self.store, key)
 
-    async def show(self, heading: Heading) -> Shown:
+    async def show(self, heading: Heading) -> ShownEntry:
         if heading.status.word == "unreadable":
-            return Shown(heading, None)
+            return ShownEntry(heading, None)
         key = heading.entry.key
         followed = self._follow(heading)
 
@@ -96,7 +96,7 @@ class Board:
         is_due = time.monotonic() >= followed.drawn_at + FIGURE_SECONDS or not heading.in_progress
         if followed.view and outcome.version != followed.drawn and is_due:
             followed.drawn, followed.drawn_at = outcome.version, time.monotonic()
-        return Shown(
+        return ShownEntry(
             heading, followed.view, trouble_text(outcome.error), f"{followed.drawn_at:.3f}"
         )
 

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 from ..caveats import decode_warnings
 from ..documents import KEY, resumed_uid
 from ..errors import StoreError
+from ..quantities import counted
 from ..store import StoreEntry, WatchedRun
 from ..tables import SWEEP, sweep_entry
-from ._verdicts import found_by, warnings_of
-from ._wording import counted, estimates_in, roughly
+from ._verdicts import found_by, latest_of, warnings_of
+from ._wording import estimates_in, roughly
 
 #: Beyond twice the longest batch to be expected, a run is silent after this many more seconds.
 MARGIN_SECONDS = 30.0
@@ -95,7 +96,7 @@ def _heading(
     if summary.get("t1_median"):
         notes = ["in the median pixel"]
     if entry.kind == "calibration":
-        verdicts = {(row["kind"], row["name"]): row for row in entry.runs[0].verdicts()}.values()
+        verdicts = latest_of(entry.runs[0].verdicts())
         notes = [f"{row['name']} {found_by(row)}" for row in verdicts]
         warnings = [warning for row in verdicts for warning in warnings_of(row)]
     is_void = not summary["batches"] or any(each.voids_result for each in warnings)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ..documents import resumed_uid
 from ..errors import InputError
-from ..store import StoreEntry, WatchedRun, WatchedStore, entries_of, kind_of
+from ..store import WatchedStore, entries_of, entry_of
 from ._heading import Heading, heading_of
 
 ROWS_PER_PAGE = 25
@@ -37,9 +37,8 @@ def list_page(store: WatchedStore, page: int) -> Listing:
     if page == 1:
         older = [entry for entry in entries[ROWS_PER_PAGE:] if entry.runs[-1].running]
         candidates = [*rows, *(heading_of(entry, now) for entry in older)]
-        shown = [heading for heading in candidates if _is_current(heading)][:_MOST_SHOWN] or rows[
-            :1
-        ]
+        current = [heading for heading in candidates if _is_current(heading)]
+        shown = current[:_MOST_SHOWN] or rows[:1]
     return Listing(now, shown, rows, page, pages, len(entries))
 
 
@@ -54,15 +53,10 @@ def list_entry(store: WatchedStore, key: str) -> Listing:
     now = time.time()
     entry = next((each for each in entries_of(store.runs()) if each.key == key), None)
     try:
-        entry = entry or entry_of_one(store[key])
+        entry = entry or entry_of(store[key])
     except InputError:
         return Listing(now)
     return Listing(now, [heading_of(entry, now, _resumers(store).get(entry.key))])
-
-
-def entry_of_one(run: WatchedRun) -> StoreEntry[WatchedRun]:
-    """A `run` by itself, even if it is a part of a sweep."""
-    return StoreEntry(kind_of(run), run.uid, [run])
 
 
 def _resumers(store: WatchedStore) -> dict[str, str]:

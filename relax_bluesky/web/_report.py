@@ -13,11 +13,10 @@ from markupsafe import Markup
 
 from ..analysis import Analysis, Course, analyze, replacing
 from ..errors import InputError, StoreError
-from ..store import StoreEntry, WatchedRun, WatchedStore, entries_of
+from ..store import StoreEntry, WatchedRun, WatchedStore, entries_of, entry_of
 from ..tables import SWEEP, TRACK
-from ._board import Shown, drawings_of
+from ._board import ShownEntry, drawings_of
 from ._heading import heading_of
-from ._listing import entry_of_one
 from ._templates import render, static_file
 from ._views import Viewer
 from ._wording import estimates_in
@@ -43,7 +42,7 @@ def write_report(
         store.poll()
         run = store[key]
         whole = next(entry for entry in entries_of(store.runs()) if run in entry.runs)
-        entry = entry_of_one(run) if alone else whole
+        entry = entry_of(run) if alone else whole
         text, command = _report(entry, store.location, options, flags)
         draft.write_text(text, encoding="utf-8")
     return {"uid": entry.runs[-1].uid, "kind": entry.kind, "command": command}
@@ -81,7 +80,7 @@ def _report(
     style = static_file("page.css")
     text = render(
         "report.html",
-        shown=Shown(heading, view),
+        shown=ShownEntry(heading, view),
         source_of=lambda shown, name: pictures[name],
         command=command,
         remark=remark,

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..analysis import Course
-from ..inference import PARAMETERS, Estimate, budget_cells
-from ..tables import SWEEP, RateTable, Row
-from ._wording import duration, estimates_in, measured, symbol, typeset
+from ..inference import Estimate, budget_cells
+from ..tables import SWEEP, RateTable, Row, text_table
+from ._wording import symbol, typeset
 
 _BUDGET_NOTE = (
     "Each is a share of the result. The statistical error is one standard deviation, "
@@ -33,7 +33,7 @@ class Table(NamedTuple):
 
 def budget_table(estimate: Estimate) -> Table:
     budget = estimate.budget
-    checks = [line for line in str(estimate).splitlines() if line.startswith("model check")]
+    checks = [part for part in estimate._card().parts if isinstance(part, str)]
     headings = ["cause", *(symbol(name) for line in budget[:1] for name in line["shifts"])]
     note = " ".join([_BUDGET_NOTE, *(f"{typeset(line.capitalize())}." for line in checks)])
     return Table("Error budget", headings, [*map(budget_cells, budget)], note)
@@ -61,32 +61,17 @@ def budgets_table(points: Iterable[tuple[int, Estimate]]) -> Table:
 
 def rates_table(table: RateTable) -> Table:
     """The points of a sweep, or the segments of a track."""
-    symbols = [symbol(name) for name in table.parameters]
-    if table.plan != SWEEP:
-        headings = ["segment", "from", "to", *symbols, ""]
-        return Table("Segments", headings, [_segment_cells(row) for row in table.rows])
-    axes = [f"{name} ({unit})" if unit else name for name, unit in table.axes.items()]
-    rows = [_point_cells(row, table.axes) for row in table.rows]
-    return Table("Points", ["point", *axes, *symbols, "lab time", "stop"], rows)
+    plain = text_table(table)
+    headings = [symbol(each) if each in table.parameters else each for each in plain.headings]
+    rows: list[list[str | Link]] = []
+    for row, (number, *cells) in zip(table.rows, plain.rows, strict=True):
+        first = Link(number, row["uid"]) if row.get("uid") else number
+        rows.append([first, *map(_typeset_cell, cells)])
+    return Table("Points" if table.plan == SWEEP else "Segments", headings, rows)
 
 
-def _segment_cells(row: Row) -> list[str | Link]:
-    times = duration(row["begin"]), duration(row["end"])
-    return [str(row["segment"]), *times, *estimates_in(row).values(), "changed" * row["changed"]]
-
-
-def _point_cells(row: Row, axes: Iterable[str]) -> list[str | Link]:
-    return [
-        Link(str(row["point"]), row["uid"]) if row["uid"] else str(row["point"]),
-        *(f"{row[name]:g}" for name in axes),
-        *(
-            measured(row[p.name], row[p.sigma], p.kind)
-            for p in PARAMETERS.values()
-            if p.name in row
-        ),
-        duration(row["lab_time"]) if row["batches"] else "\u2013",
-        row["stop_reason"].replace("_", " "),
-    ]
+def _typeset_cell(text: str) -> str:
+    return "\u2013" if text == "-" else typeset(text).replace("_", " ")
 
 
 def faults_table(course: Course) -> Table:

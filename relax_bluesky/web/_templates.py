@@ -8,9 +8,10 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup
 
 from .. import __version__
+from ..quantities import counted
 from ..text import printable
 from ._tables import Link
-from ._wording import address_of, counted, duration, moment, symbol
+from ._wording import address_of, duration, moment, symbol
 
 
 def render(template: str, **values: Any) -> str:

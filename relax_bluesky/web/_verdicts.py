@@ -1,11 +1,12 @@
 """What calibrations found, from the rows of a run's calibration stream."""
 
 import math
+from collections.abc import Iterable
 
 from ..analysis import Course
-from ..caveats import Caveat, decode_warnings
+from ..caveats import Caveat
 from ..documents import KEY
-from ..tables import Row
+from ..tables import Row, warnings_in
 from ._tables import Table, only_last
 from ._wording import duration, measured
 
@@ -24,6 +25,11 @@ def verdicts_table(course: Course) -> Table:
     return Table("Calibrations", ["scan", "of", "found", "before"], rows, note)
 
 
+def latest_of(verdicts: Iterable[Row]) -> list[Row]:
+    """The last of the `verdicts` on each setting."""
+    return list({(row["kind"], row["name"]): row for row in verdicts}.values())
+
+
 def found_by(verdict: Row, unit: str = "") -> str:
     """The new setting with its error. `unit` is that of a positioner."""
     if not verdict["good"]:
@@ -35,9 +41,7 @@ def warnings_of(verdict: Row) -> list[Caveat]:
     text = verdict["message"]
     if not verdict["good"]:
         return [Caveat("calibration-failed", f"{verdict['kind']} on {verdict['name']}: {text}")]
-    codes = verdict.get("warning_codes", "").split()  # the first release stored none
-    warnings = decode_warnings({"warnings": text.splitlines(), "warning_codes": codes})
-    return [each.about(verdict["name"]) for each in warnings]
+    return [each.about(verdict["name"]) for each in warnings_in(verdict | {"warnings": text})]
 
 
 def _setting(kind: str, value: float, sigma: float, unit: str) -> str:

@@ -10,16 +10,17 @@ from matplotlib.figure import Figure
 
 from ..analysis import Analysis, Course, figures, scan_fit, timing_fits
 from ..caveats import Caveat, decode_warnings
-from ..documents import KEY
+from ..documents import KEY, measured_in
 from ..inference import PARAMETERS, Estimate
+from ..quantities import counted
 from ..store import StoreEntry, WatchedRun
 from ..tables import SWEEP, TRACK, RateTable, Row, sample_in, sweep_entry
 from . import _tables
 from ._figures import Drawing, level_drawings
 from ._record import readings_table, record_tables, sweep_record
 from ._tables import Table
-from ._verdicts import found_by, verdicts_table, warnings_of
-from ._wording import counted, duration, estimates_in, roughly
+from ._verdicts import found_by, latest_of, verdicts_table, warnings_of
+from ._wording import duration, measured, roughly
 
 
 class Number(NamedTuple):
@@ -86,9 +87,10 @@ class Viewer:
         view.drawings += level_drawings(course)
         view.tables.append(_tables.faults_table(course))
         view.record = record_tables(course)
-        latest = {(row["kind"], row["name"]): row for row in course.verdicts}
-        view.warnings += [each for row in latest.values() for each in warnings_of(row)]
-        (view.record if KEY in run.start else view.tables).insert(0, verdicts_table(course))
+        view.warnings += [each for row in latest_of(course.verdicts) for each in warnings_of(row)]
+        is_measurement = KEY in run.start  # whose calibrations are only upkeep
+        tables = view.record if is_measurement else view.tables
+        tables.insert(0, verdicts_table(course))
         return view
 
     def _sweep(self, entry: StoreEntry[WatchedRun]) -> View:
@@ -137,8 +139,8 @@ def _show_estimate(view: View, estimate: Estimate, has_data: bool) -> None:
     else:
         values = estimate.as_dict()
         view.numbers = [
-            Number(name, text, _relative_error(name, values))
-            for name, text in estimates_in(values).items()
+            Number(name, measured(value, sigma, PARAMETERS[name].kind), _percent(sigma / value))
+            for name, (value, sigma) in measured_in(values).items()
         ]
         if "pixels" in values:
             _show_pixels(view, values)
@@ -157,8 +159,7 @@ def _show_pixels(view: View, summary: Mapping[str, Any]) -> None:
         view.facts["90 % of them"] = " to ".join(map(duration, summary["t1_range"]))
 
 
-def _relative_error(name: str, values: Mapping[str, Any]) -> str:
-    share = values.get("error_median") or values[PARAMETERS[name].sigma] / values[name]
+def _percent(share: float) -> str:
     percent = 100 * share
     return f"\u00b1 {percent:.{1 if percent < 20 else 0}f} %" if math.isfinite(percent) else ""
 
@@ -232,9 +233,8 @@ def _show_calibration(view: View, course: Course) -> None:
     verdicts = list(course.verdicts)
     view.facts = {row["name"]: found_by(row) for row in verdicts}
     view.outlook["Points so far"] = str(len(course.scanned))
-    latest = {(row["kind"], row["name"]): row for row in verdicts if row["kind"] != "timing"}
-    for (kind, name), row in latest.items():
-        draw = partial(_plot_scan, row, course)
+    for row in latest_of(row for row in verdicts if row["kind"] != "timing"):
+        kind, name, draw = row["kind"], row["name"], partial(_plot_scan, row, course)
         view.drawings.append(Drawing(f"{kind}-{name}", f"The {kind} scan of {name}", draw, False))
     if any(row["kind"] == "timing" and row["name"] == "deshelving" for row in verdicts):  # the last
         view.drawings.append(Drawing("timing", "The timing scans", partial(_plot_timing, course)))

@@ -11,6 +11,7 @@ from urllib.parse import urlencode
 
 from markupsafe import Markup
 
+from ..documents import measured_in
 from ..inference import PARAMETERS
 from ..quantities import format_measured, format_time
 
@@ -52,14 +53,6 @@ def moment(timestamp: float, form: str = "%Y-%m-%d %H:%M") -> str:
     return datetime.fromtimestamp(timestamp).astimezone().strftime(form)
 
 
-def counted(number: int, noun: str) -> str:
-    """
-    >>> counted(1, "batch"), counted(2, "batch"), counted(0, "warning")
-    ('1 batch', '2 batches', '0 warnings')
-    """
-    return f"{number} {noun}" + ("es" if noun.endswith("ch") else "s") * (number != 1)
-
-
 def symbol(parameter: str) -> Markup:
     """A parameter's label in figures, as HTML.
 
@@ -74,12 +67,9 @@ def symbol(parameter: str) -> Markup:
 
 def estimates_in(values: Mapping[str, Any]) -> dict[str, str]:
     """The parameters among `values`, each with its error. A map has its median pixel's."""
-    if t1 := values.get("t1_median"):
-        return {"t1": measured(t1, t1 * values["error_median"], "time")}
     return {
-        name: measured(values[name], values[each.sigma], each.kind)
-        for name, each in PARAMETERS.items()
-        if values.get(name) is not None and values.get(each.sigma) is not None
+        name: measured(value, sigma, PARAMETERS[name].kind)
+        for name, (value, sigma) in measured_in(values).items()
     }
 
 

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from ...errors import InputError
 from ...inference import PARAMETERS, budget_cells
-from ...quantities import format_measured, format_time
+from ...quantities import counted, format_measured, format_time
 from .._maps import MapAnalysis, with_region
 from .._result import Analysis
 from ._decays import draw_curve, draw_decays
@@ -129,7 +129,7 @@ def _origin(analysis: Analysis) -> str:
         settings = analysis.agent.settings
         parts += [f"{settings['model']} model", f"{settings['likelihood']} likelihood"]
     if analysis.batches is not None:
-        parts.append(f"{analysis.batches} batch{'es' * (analysis.batches != 1)}")
+        parts.append(counted(analysis.batches, "batch"))
     if analysis.lab_time:
         parts.append(format_time(analysis.lab_time))
     if analysis.stop_reason in ("unfinished", "running"):
