@@ -69,10 +69,6 @@ class Agent:
         self._estimator.add(batch, batch.checked(counts, errors))
         self._suggested = None
 
-    def check_readings(self) -> None:
-        """Raise InputError if the settings need photon counts, and cannot take `errors`."""
-        self._estimator.check_readings()
-
     @property
     def estimate(self) -> Estimate:
         """The estimate from every batch. Its model check may lag a few batches: see `review`."""
@@ -152,3 +148,8 @@ class Agent:
     @property
     def _known(self) -> Knowledge:
         return Knowledge(self._settings, self._estimator, self._overhead)
+
+
+def check_readings(agent: Agent) -> None:
+    """Raise InputError if the settings of `agent` need photon counts, and cannot take errors."""
+    agent._estimator.check_readings()

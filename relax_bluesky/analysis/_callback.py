@@ -11,7 +11,7 @@ from ..logs import logger
 from ..map_documents import is_map
 from ..maps import MapAgent
 from ..options import FIT_SETTINGS
-from ..store import StoredRun
+from ..store import StoredRun, feed
 from ._analysis import of_record
 from ._map_runs import documented_map
 from ._maps import map_changes, of_run
@@ -101,5 +101,5 @@ class LiveEstimate:
             stored = documented_map(run, others, self._store)
             self._mapped = run, stored, stored.map_agent(**map_changes(self._changes))
         _, stored, agent = self._mapped
-        stored.feed(agent)
+        feed(agent, stored)
         return of_run(stored, agent)

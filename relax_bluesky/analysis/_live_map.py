@@ -9,7 +9,7 @@ from ..documents import Document, Recorded
 from ..errors import InputError
 from ..map_documents import Frame
 from ..maps import MapAgent
-from ..store import StoredRun
+from ..store import StoredRun, feed
 from ._map_runs import DocumentedMap
 from ._maps import MapAnalysis, of_run
 from ._runs import Run
@@ -40,7 +40,7 @@ class LiveMap:
         if self._agent is None:
             self._agent = latest.map_agent()
         else:
-            latest.feed(self._agent)
+            feed(self._agent, latest)
         return of_run(latest, self._agent)
 
     def _find(self, uid: str) -> StoredRun:

@@ -1,7 +1,7 @@
 """Where many tasks of one kind run: the trials of a study, or the tiles of a stack."""
 
-from ._executor import FOLDER, Executor, Workers, checked, started
+from ._executor import FOLDER, Executor, checked, started
 from ._fingerprint import CODE
 from ._progress import counting
 
-__all__ = ["CODE", "FOLDER", "Executor", "Workers", "checked", "counting", "started"]
+__all__ = ["CODE", "FOLDER", "Executor", "checked", "counting", "started"]

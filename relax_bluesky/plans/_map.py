@@ -17,7 +17,7 @@ from ..logs import logger
 from ..map_documents import frame_shape, map_metadata
 from ..maps import MapAgent
 from ..options import LimitOptions, MapOptions, MemoryOptions, RetryOptions, spelled_out
-from ..store import FrameFile, as_stored, frame_file_for
+from ..store import FrameFile, as_stored, feed, frame_file_for
 from ._camera import MapMeasurement
 from ._measurement import Hook, Limits, take_batches, with_result
 from ._memory_check import with_memory_check
@@ -153,7 +153,7 @@ def _catch_up(agent: MapAgent, run: Any) -> Recorded | None:
         raise InputError(
             f"cannot resume run {run.uid[:8]}: its frames were {shape} and are now {agent.shape}"
         )
-    run.feed(agent)
+    feed(agent, run)
     return next(run.frames(skip=agent.batches - 1), None) if agent.batches else None
 
 

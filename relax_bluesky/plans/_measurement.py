@@ -119,10 +119,6 @@ class Measurement:
         """Seconds on the rig's clock, overheads, hooks and pauses included."""
         return time_on(self.rig) - self._origin
 
-    def duration(self, batch: Batch) -> float:
-        """The seconds that `batch` plays for."""
-        return batch.duration(self.shot_overhead)
-
     def take_batch(self, batch: Batch) -> Plan[Recorded]:
         """Play `batch`, with retries. Record it, and then the new estimate with the detectors."""
         played, counts = yield from self._attempt(batch, f"batch {self.batches + 1}")
@@ -146,7 +142,11 @@ class Measurement:
             lambda: self._play(batch), what, self.rig, self.retries, self._record_fault
         )
 
-    # A measurement with a camera replaces `duration` and the next five.
+    # A measurement with a camera replaces the next six.
+
+    def _duration(self, batch: Batch) -> float:
+        """The seconds that `batch` plays for."""
+        return batch.duration(self.shot_overhead)
 
     def _dictated(self) -> dict[str, Any]:
         return point_settings_of(self.rig)
@@ -185,7 +185,7 @@ class Measurement:
         self.agent.ingest(played.batch, played.counts)
         self.batches += 1
         self.last = played
-        playing = self.duration(played.batch)
+        playing = self._duration(played.batch)
         self._overheads.append(max(played.lab_time - self._idle_since - playing, 0.0))
         self._idle_since = played.lab_time
         # The median, since a pause or an occasional refocusing is not the cost of every batch.
@@ -286,7 +286,7 @@ def _fitted(batch: Batch, measurement: Measurement, limits: Limits) -> Batch | N
     if limits.max_time is None:
         return batch
     seconds = limits.max_time - measurement.lab_time - measurement.agent.overhead
-    share = seconds / measurement.duration(batch)
+    share = seconds / measurement._duration(batch)
     if share >= 1:
         return batch
     repetitions = int(share * batch.repetitions)

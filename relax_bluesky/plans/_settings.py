@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from ..agent import Agent
+from ..agent import Agent, check_readings
 from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import AgentOptions, LimitOptions, RetryOptions, UpkeepOptions, spelled_out
@@ -54,7 +54,7 @@ def agent_for(rig: Any, options: Mapping[str, Any], kind: type[Agent] = Agent) -
     agent = kind(**dictated | AgentOptions.among(options))
     check_microwaves(agent.settings["microwaves"], dictated)
     if detector_of(rig) == "photodiode":
-        agent.check_readings()
+        check_readings(agent)
     return agent
 
 

@@ -157,18 +157,8 @@ class StoredRun(ShownAlone, ABC):
     def map_agent(self, **changes: Any) -> MapAgent:
         """A `MapAgent` with the map's settings, but for `changes`, that has had all its frames."""
         agent = MapAgent(frame_shape(self.start), **read_start(self.start)["agent"] | changes)
-        self.feed(agent)
+        feed(agent, self)
         return agent
-
-    def feed(self, agent: MapAgent) -> int:
-        """Give an `agent` of this map the batches that it has not had. Returns their number."""
-        before = agent.batches
-        for recorded in self.frames(skip=before):
-            agent.ingest(recorded.batch, recorded.counts)
-        # A verdict may come after the last batch. Setting it makes the agent fit again.
-        if (measured := self.spin_memory()) and not _is_same(measured.memory, agent.memory):
-            agent.memory = measured.memory
-        return agent.batches - before
 
     def result(self) -> Result:
         """The result as it was recorded; failing that, the last live estimate."""
@@ -206,6 +196,17 @@ class StoredRun(ShownAlone, ABC):
         return (
             row | named | {"rig": ours.get("rig", {}).get("name"), "resumes": ours.get("resumes")}
         )
+
+
+def feed(agent: MapAgent, run: StoredRun) -> int:
+    """Give `agent` the batches of the map `run` that it has not had. Returns their number."""
+    before = agent.batches
+    for recorded in run.frames(skip=before):
+        agent.ingest(recorded.batch, recorded.counts)
+    # A verdict may come after the last batch. Setting it makes the agent fit again.
+    if (measured := run.spin_memory()) and not _is_same(measured.memory, agent.memory):
+        agent.memory = measured.memory
+    return agent.batches - before
 
 
 def _is_same(memory: np.ndarray, earlier: np.ndarray | None) -> bool:

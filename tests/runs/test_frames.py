@@ -11,6 +11,7 @@ from bluesky import RunEngine
 
 from relax_bluesky import InputError, StoreError, open_store
 from relax_bluesky.plans import t1_map
+from relax_bluesky.store import feed
 from relax_bluesky.store._journal import JournalWriter, read_forwards
 from tests.runs.cameras import QUICK, SHAPE, all_frames, camera_rig, same_map
 from tests.runs.composed import compose, rows, write
@@ -66,7 +67,7 @@ def test_the_stored_frames_are_those_of_the_rig_and_give_the_same_map(store, mea
 
 def test_an_agent_is_fed_only_what_is_new(store, measured):
     agent = store[1].map_agent()
-    assert [store[1].feed(agent), store[2].feed(agent), store[2].feed(agent)] == [0, 1, 0]
+    assert [feed(agent, store[number]) for number in (1, 2, 2)] == [0, 1, 0]
     assert same_map(agent.review(), measured[1].estimate)
 
 
