@@ -254,7 +254,7 @@ class Summary(Shown):
 
     def _extent(self) -> str:
         """How much was measured, and why no more."""
-        amount = counted(self.batches, "batch")
+        amount = counted(self.batches or 0, "batch")
         if self.lab_time is not None:
             amount += f" in {format_time(self.lab_time)}"
         if why := _STOP_REASONS.get(str(self.stop_reason)):

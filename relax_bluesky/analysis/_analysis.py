@@ -23,6 +23,7 @@ from ._record import Record, combine, select
 from ._replay import Replay
 from ._result import Analysis
 from ._sources import Sources
+from ._stacks import of_stack
 from .files import Curve, Stack
 
 #: What `analyze` takes, besides its source, store, batches and executor.
@@ -67,7 +68,7 @@ def analyze(
     wanted = ResultOptions(**ResultOptions.among(settings))
     found = Sources(store, settings).read(source)
     records = [item for item in found if isinstance(item, Record)]
-    if len(records) < len(found) > 1:
+    if len(found) > 1 and len(records) < len(found):
         what = "a T1 curve" if any(isinstance(item, Curve) for item in found) else "a map"
         raise InputError(f"{what} cannot be combined with other data; analyse it by itself")
     first = found[0]
@@ -116,7 +117,7 @@ def _of_map(
     if isinstance(source, MapAgent):
         return _maps.of_agent(source, changes)
     _refuse([] if settings.get("robust") is None else ["robust"], "a T1 curve, not for a stack")
-    return _maps.of_stack(
+    return of_stack(
         source,
         bool(changes.get("stretch")),
         StackOptions(**StackOptions.among(settings)),

@@ -163,33 +163,31 @@ def errors_in(record: Record) -> list[Array] | None:
 
 def write_counts(path: Path, record: Record, settings: Mapping[str, Any] | None) -> None:
     """Write a counts table. Any `settings` and sample go on each batch's first row."""
-    errors = errors_in(record)
+    has_errors = errors_in(record) is not None
     heading = ["delay (s)" if name == "delay" else name for name in COLUMNS]
-    heading += ["error"] if errors else []
+    heading += ["error"] if has_errors else []
     notes = {}
-    if settings is not None or errors:
-        notes["settings"] = _written(settings or {}, VERSION_WITH_ERRORS if errors else VERSION)
+    if settings is not None or has_errors:
+        notes["settings"] = _written(settings or {}, VERSION_WITH_ERRORS if has_errors else VERSION)
     if record.sample:
         notes["sample"] = spreadsheet_cell(record.sample)
     with path.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow([*heading, *notes])
-        for index, (batch, counts, _) in enumerate(record.batches):
-            for place, (shot, count) in enumerate(zip(batch.shots, counts.tolist(), strict=True)):
+        for number, (batch, counts, _) in zip(record.numbers, record.batches, strict=True):
+            for place, (shot, cells) in enumerate(zip(batch.shots, _cells(counts), strict=True)):
                 readouts = shot.repeats * batch.repetitions
-                row: list[Any] = [
-                    record.numbers[index],
-                    shot.prepare,
-                    shot.read,
-                    shot.delay,
-                    readouts,
-                ]
-                row += (
-                    [f"{count:.16e}", f"{errors[index][place]:.16e}"]
-                    if errors
-                    else [f"{count:.17g}"]
-                )
+                row = [number, shot.prepare, shot.read, shot.delay, readouts, *cells]
                 writer.writerow([*row, *([""] * len(notes) if place else notes.values())])
+
+
+def _cells(counts: Array) -> list[list[str]]:
+    """Each shot's count, or its value and its error, with every digit."""
+    errors = errors_of(counts)
+    if errors is None:
+        return [[f"{count:.17g}"] for count in counts.tolist()]
+    pairs = zip(counts.tolist(), errors.tolist(), strict=True)
+    return [[f"{value:.16e}", f"{error:.16e}"] for value, error in pairs]
 
 
 def _written(settings: Mapping[str, Any], version: int) -> str:
