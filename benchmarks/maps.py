@@ -5,8 +5,11 @@ import numpy as np
 from relax_bluesky import Batch, MapAgent, Shot
 from tests.maps.samples import measure, spread, uneven, z_scores
 
+from ._trials import header, row
+
 SHAPE, SHOT_OVERHEAD = (48, 48), 30e-6
 SHORTEST, LONGEST = 2e-4, 2e-3
+MAPS = 8
 #: For each case, the sample's settings and the agent's.
 CASES = {
     "Uneven light and microwaves, read noise, drift": ({}, {}),
@@ -45,55 +48,64 @@ def honesty(maps: int = 12) -> None:
         print(f"| {name} | {cells} | {warned} of {maps} |", flush=True)
 
 
-def cost(delays: np.ndarray, seconds: np.ndarray, t1: np.ndarray) -> tuple[float, np.ndarray]:
-    """The mean relative variance of `t1` from so many `seconds` at the `delays`, but for a
-    factor; and how much a second more at each would lower it."""
-    decays = np.exp(-delays / t1[:, None])
-    slopes = np.stack([decays * delays / t1[:, None], decays], axis=-1)
+def cost(delays: np.ndarray, seconds: np.ndarray, has_offset: bool) -> tuple[float, np.ndarray]:
+    """The mean relative variance of T1 from so many `seconds` at the `delays`, but for a factor;
+    and how much a second more at each would lower it."""
+    t1 = SHORTEST * (LONGEST / SHORTEST) ** ((np.arange(40)[:, None] + 0.5) / 40)
+    decays = np.exp(-delays / t1)
+    slopes = np.stack([decays * delays / t1, decays, decays**0][: 2 + has_offset], axis=-1)
     shots = 1 / (delays + SHOT_OVERHEAD)
     inverse = np.linalg.inv(np.einsum("tdi,tdj,d->tij", slopes, slopes, seconds * shots))
     gains = (np.einsum("tdi,ti->td", slopes, inverse[:, 0]) ** 2).mean(axis=0) * shots
     return float(inverse[:, 0, 0].mean()), gains
 
 
-def bound_over(sweep: np.ndarray) -> float:
-    """The gain over a `sweep` of the best design for this spread of T1, known beforehand."""
-    t1 = SHORTEST * (LONGEST / SHORTEST) ** ((np.arange(40) + 0.5) / 40)
-    delays = np.r_[0, np.geomspace(1e-6, 2e-2, 200)]
+def least_cost(has_offset: bool) -> float:
+    """That of the best design for this spread of T1, were it known beforehand."""
+    delays = np.r_[0, np.geomspace(1e-6, 4e-2, 100)]
     seconds = np.full(len(delays), 1 / len(delays))
-    for _ in range(2000):
-        least, gains = cost(delays, seconds, t1)
+    for _ in range(1000):
+        least, gains = cost(delays, seconds, has_offset)
         seconds *= np.sqrt(gains)
         seconds /= seconds.sum()
-    swept = sweep + SHOT_OVERHEAD
-    return cost(sweep, swept / swept.sum(), t1)[0] / least
+    return least
 
 
 def squared_error(agent: MapAgent, t1: np.ndarray) -> float:
     return float(np.nanmean((agent.estimate.t1 / t1 - 1) ** 2))
 
 
-def lab_time(maps: int = 8) -> None:
-    """Each sweep is one batch, and runs until its error is about ours. The rest is scaled."""
-    print("| The sweep's first delay | Sweep (s) | `MapAgent` (s) | Gain | Bound |")
-    print("|---|---|---|---|---|")
-    ours = []
-    for seed in range(maps):
-        agent, sample = MapAgent((64, 64), precision="10%"), spread((64, 64), seed)
-        ours.append((measure(agent, sample), squared_error(agent, sample.t1)))
-    seconds, error = np.mean(ours, axis=0)
-    for first in (1e-6, 1e-5, SHORTEST / 10, SHORTEST / 3):
-        delays = np.geomspace(first, 3 * LONGEST, 20)
-        shots = [Shot(state, 0, delay) for delay in delays for state in (0, 1)]
-        batch = Batch(shots, int(3 * seconds / Batch(shots, 1).duration(SHOT_OVERHEAD)))
-        errors = []
-        for seed in range(maps):
-            agent, sample = MapAgent((64, 64)), spread((64, 64), seed)
-            agent.ingest(batch, sample.frames(batch))
-            errors.append(squared_error(agent, sample.t1))
-        needed = batch.duration(SHOT_OVERHEAD) * np.mean(errors) / error
-        gains = f"{needed / seconds:.2f} | {bound_over(delays):.2f}"
-        print(f"| {first * 1e6:.0f} us | {needed:.0f} | {seconds:.0f} | {gains} |", flush=True)
+def sweep_time(cycle: list[Shot], seconds: float, error: float) -> float:
+    """How long a sweep takes to reach this mean squared `error`, scaled from so many `seconds`."""
+    batch = Batch(cycle, int(seconds / Batch(cycle, 1).duration(SHOT_OVERHEAD)))
+    errors = []
+    for seed in range(MAPS):
+        agent, sample = MapAgent((64, 64)), spread((64, 64), seed)
+        agent.ingest(batch, sample.frames(batch))
+        errors.append(squared_error(agent, sample.t1))
+    return batch.duration(SHOT_OVERHEAD) * np.mean(errors) / error
+
+
+def lab_time() -> None:
+    """A sweep is one batch with no overhead, and has the same fit."""
+    header("Microwaves", "The sweep", "Sweep (s)", "`MapAgent` (s)", "Gain", "Bound")
+    for microwaves, states in (("plus", (0, 1)), ("none", (0,))):
+        ours, least = [], least_cost(microwaves == "none")
+        for seed in range(MAPS):
+            agent = MapAgent((64, 64), precision="10%", microwaves=microwaves)
+            sample = spread((64, 64), seed)
+            ours.append((measure(agent, sample), squared_error(agent, sample.t1)))
+        seconds, error = np.mean(ours, axis=0)
+        for first, equal in ((1e-6, "shots"), (SHORTEST / 10, "shots"), (1e-6, "time")):
+            delays = np.geomspace(first, 3 * LONGEST, 20)
+            each = delays + SHOT_OVERHEAD
+            repeats = np.rint(10 * each[-1] / each if equal == "time" else each**0)
+            cycle = [Shot(s, 0, t, n) for t, n in zip(delays, repeats, strict=True) for s in states]
+            swept = cost(delays, repeats * each / (repeats @ each), microwaves == "none")[0]
+            needed = sweep_time(cycle, seconds * swept / least, error)
+            name = f"From {first * 1e6:.0f} us, equal {equal} at each delay"
+            gains = f"{needed / seconds:.2f}", f"{swept / least:.2f}"
+            row(microwaves, name, f"{needed:.0f}", f"{seconds:.0f}", *gains)
 
 
 def main() -> None:
