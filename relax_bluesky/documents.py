@@ -252,17 +252,17 @@ class Summary(Shown):
         names = ("uid", "batches", "lab_time", "stop_reason")
         return self.estimate.as_dict() | {name: getattr(self, name) for name in names}
 
+    def _ending(self) -> str:
+        """What became of the run, to follow the words "the run"."""
+        why = _STOP_REASONS.get(str(self.stop_reason))
+        return f"stopped because {why}" if why else f"is {self.stop_reason}"
+
     def _extent(self) -> str:
-        """How much was measured, and why no more."""
+        """As much as is known of how much was measured, and why no more."""
         amount = counted(self.batches or 0, "batch")
         if self.lab_time is not None:
             amount += f" in {format_time(self.lab_time)}"
-        if why := _STOP_REASONS.get(str(self.stop_reason)):
-            return f"{amount}; the run stopped because {why}"
-        return f"{amount}; the run is {self.stop_reason}" if self.stop_reason else amount
-
-    def _card(self) -> Card:
-        return self.estimate._card().plus(Fields([("lab time", self._extent())]))
+        return f"{amount}; the run {self._ending()}" if self.stop_reason else amount
 
 
 def measured_in(values: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
@@ -277,7 +277,7 @@ def measured_in(values: Mapping[str, Any]) -> dict[str, tuple[float, float]]:
 
 
 def estimates_text(values: Mapping[str, Any]) -> str:
-    """The same on one line."""
+    """What `measured_in` finds among `values`, on one line."""
     if t1 := values.get("t1_median"):
         return f"median pixel: t1 {format_time(t1)} +/- {100 * values['error_median']:.0f} %"
     return "  ".join(
@@ -300,6 +300,11 @@ class Result(Summary):
     batches: int
     lab_time: float
     uid: str | None = None
+
+    def _card(self) -> Card:
+        ending = "the run " * (self.stop_reason not in _STOP_REASONS) + self._ending()
+        spent = f"{format_time(self.lab_time)} in {counted(self.batches, 'batch')}; {ending}"
+        return self.estimate._card().plus(Fields([("lab time", spent)]))
 
 
 def encode_result(result: Result) -> dict[str, Any]:

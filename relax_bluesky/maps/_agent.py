@@ -150,10 +150,10 @@ class MapAgent:
 
     @property
     def no_contrast(self) -> bool:
-        """Whether the frames show that there is too little contrast, or light, to go on."""
+        """Whether to give up: there is too little contrast or light, or no pixel is usable."""
         if self.batches < 3 or not self._fit.can_fit:
             return False
-        return self._fit.no_contrast
+        return not self._sampled_errors().size or self._fit.no_contrast
 
     @property
     def overhead(self) -> float:
@@ -251,7 +251,8 @@ class MapAgent:
             return np.zeros(0)
         pixels, _ = self._fit.sampled
         errors = np.where(pixels.flags == GOOD, pixels.errors[0], pixels.errors.max(axis=0))
-        return errors[pixels.usable]
+        memory = self._has_memory()
+        return errors[pixels.usable & (memory is None or ~memory[self._pools.sampled])]
 
     def _follow_image(self, frames: Sequence[Floats]) -> None:
         centre = middle(self.shape[0]), middle(self.shape[1])

@@ -47,27 +47,28 @@ class MapFit:
         self.can_fit = frames.layout.spare >= 1 + stretch
 
     @cached_property
-    def _sample(self) -> tuple[Tile, NDArray[np.bool_]]:
-        """The sample's pixels that are not saturated, and which of all they are."""
-        sample = self._frames.sample()
-        kept = np.isfinite(sample.light)
-        return sample.only(kept), kept
+    def _sample(self) -> Tile:
+        return self._frames.sample()
+
+    @property
+    def _unsaturated(self) -> Tile:
+        return self._sample.only(np.isfinite(self._sample.light))
 
     @cached_property
     def _judge(self) -> Judge:
         with np.errstate(all="ignore"):
-            found = survey(self._frames, self._sample[0], self._stretch)
+            found = survey(self._frames, self._unsaturated, self._stretch)
         return Judge(found, self._precision)
 
     @cached_property
     def sampled(self) -> tuple[Pixels, PixelFit]:
         """The sample's pixels and their fit: a quick look at the whole."""
-        return self._judge.pixels(self._sample[0])
+        return self._judge.pixels(self._sample)
 
     @cached_property
     def field(self) -> tuple[Tile, PixelFit]:
         """The sum of the sample's pixels, and its fit by one exponential."""
-        total = self._total([self._sample[0]])
+        total = self._total([self._unsaturated])
         with np.errstate(all="ignore"):
             return total, PixelFit(self._frames.layout, total, False)
 

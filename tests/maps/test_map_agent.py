@@ -233,6 +233,13 @@ def test_memory_flags_its_part_of_the_field():
     assert not codes(agent)
 
 
+def test_it_gives_up_when_no_pixel_is_usable():
+    agent = MapAgent(SHAPE, precision="10%")
+    agent.memory = 0.3
+    measure(agent, spread(SHAPE), most=8)
+    assert (agent.no_contrast, agent.batches, codes(agent)) == (True, 3, ["memory"])
+
+
 @pytest.mark.parametrize("shift", [0.0, 1.2])
 def test_a_shift_of_the_image_warns(shift):
     sample = uneven((48, 48))
