@@ -126,7 +126,7 @@ class PhotodiodeTruth(Table):
 
 
 class CameraTruth(Table):
-    """The simulated camera, and the specimen in front of it. docs/simulator.md explains the keys."""
+    """The simulated camera, and the specimen in front of it. See docs/simulator.md."""
 
     shape: tuple[_Pixels, _Pixels] = (96, 128)
     t1: tuple[Time, Time] = (0.3e-3, 3e-3)
