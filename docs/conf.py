@@ -12,6 +12,7 @@ release = __version__
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
+smartquotes = False  # -- is a signal, or the start of an option
 default_role = "code"
 myst_heading_anchors = 4
 nb_execution_in_temp = nb_execution_raise_on_error = True

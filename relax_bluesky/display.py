@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from .text import printable
 
 _MOST_WARNINGS, _MOST_ROWS = 5, 20
-_LEFT = ' style="text-align: left"'
+_CELL = ' style="text-align: left; padding: 0.15em 1em 0.15em 0.3em"'
 
 
 class Fields(NamedTuple):
@@ -48,7 +48,7 @@ class Table(NamedTuple):
 
     def html(self) -> str:
         tags = chain(["th"] if self.headings else [], repeat("td"))
-        return _table(map(_cells, self._shown(), tags))
+        return f'<div style="white-space: nowrap">{_table(map(_cells, self._shown(), tags))}</div>'
 
     def shortened(self) -> "Table":
         if len(self.rows) <= _MOST_ROWS:
@@ -142,8 +142,9 @@ def _escaped(text: str) -> str:
 
 
 def _cells(texts: Iterable[str], tag: str) -> str:
-    return "".join(f"<{tag}{_LEFT}>{_escaped(text)}</{tag}>" for text in texts)
+    return "".join(f"<{tag}{_CELL}>{_escaped(text)}</{tag}>" for text in texts)
 
 
 def _table(rows: Iterable[str]) -> str:
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    body = "".join(f"<tr>{row}</tr>" for row in rows)
+    return f'<div style="overflow-x: auto; margin-bottom: 0.6em"><table>{body}</table></div>'

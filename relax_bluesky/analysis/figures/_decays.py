@@ -54,17 +54,25 @@ def draw_decays(top: Axes, bottom: Axes, decays: Sequence[Decay]) -> None:
         bottom.plot(at / size, misses / errors, linestyle="", **style)
         residuals.append(misses / errors)
         shown += [decay.model(smooth), values[errors < large_error]]
-    heights = np.concatenate(shown)
-    top.set_ylim(min(heights.min(), 0) - 0.12, max(heights.max(), 1) + 0.15)
     top.set_xlim(smooth[0] / size / 1.1, smooth[-1] / size)
     if others:
         top.plot([], [], ".", color="0.6", label=f"{len(others)} more (residuals)")
     top.plot([], [], color="0.3", linewidth=0.9, label="fit")
     if has_pale:
         top.plot([], [], "o", color="0.3", alpha=0.3, label="large error")
-    top.legend(loc="best", labelspacing=0.25)
+    _legend_above(top, np.concatenate(shown))
     log_axis(top, "x")
     _finish(top, bottom, unit, np.concatenate(residuals))
+
+
+def _legend_above(axes: Axes, heights: Array) -> None:
+    """The curves may fill every corner, so the legend gets room above these `heights`."""
+    low, high = min(heights.min(), 0) - 0.12, max(heights.max(), 1) + 0.08
+    rows = -(-len(axes.get_legend_handles_labels()[1]) // 3)
+    axes.set_ylim(low, high + 0.13 * rows * (high - low))
+    axes.set_yticks([tick for tick in axes.get_yticks() if low <= tick <= high])
+    look: dict[str, Any] = {"frameon": True, "framealpha": 1, "edgecolor": "none", "borderpad": 0.1}
+    axes.legend(loc="upper center", ncols=3, labelspacing=0.2, columnspacing=0.8, **look)
 
 
 def _averaged(decay: Decay) -> tuple[np.ndarray, ...]:
