@@ -56,6 +56,7 @@ class MapAgent:
         self._overhead = settings.overhead
         self._played = self._designed_at = 0.0
         self._useful = 0.0  # the seconds in which the present cycle would have learnt as much
+        self._levels: tuple[Floats, ...] = ()  # of the last batch
         self._memory: Floats | None = None
         self._first_image: Floats | None = None
         self._largest_shift: tuple[tuple[float, float], int] = ((0.0, 0.0), 0)
@@ -80,6 +81,7 @@ class MapAgent:
         checked = _checked(frames, len(batch.shots), self.shape)
         self._follow_image(checked)
         self._pools.add(batch, checked)
+        self._levels = self._pools.levels(batch, checked)
         self.batches += 1
         self._played += self.duration(batch)
         self._useful += self.duration(batch)
@@ -122,18 +124,18 @@ class MapAgent:
 
     @property
     def progress(self) -> dict[str, float]:
-        """The medians of `t1`, `sigma_t1`, `brightness` and `contrast` in a sample of pixels,
-        and the `share` that has reached the precision. What is not known yet is NaN."""
+        """The median `t1` and `sigma_t1` of some pixels, the `share` of them that has the
+        precision, and their `brightness` and `contrast` in the last batch. NaN is not known yet."""
         found = dict.fromkeys(("t1", "sigma_t1", "share", "brightness", "contrast"), nan)
         if not (errors := self._sampled_errors()).size:
             return found
         pixels, _ = self._fit.sampled
-        found["brightness"] = float(np.median(pixels.light[pixels.usable]))
+        light, signal = (each[pixels.usable] for each in self._levels)
+        found["brightness"] = float(np.median(light))
+        if light.sum() > 0:
+            found["contrast"] = float(signal.sum() / light.sum())
         if (goal := self._settings.precision) is not None:
             found["share"] = float(np.mean(errors <= goal))
-        if self._fit.field[1].has_signal[0]:
-            total, fit = self._fit.field
-            found["contrast"] = float(fit.amplitudes[fit.layout.main][0] / total.light[0])
         if np.median(errors) < inf:
             known = pixels.usable & np.isfinite(pixels.errors[0])
             found["t1"] = float(np.median(pixels.values[0, known]))

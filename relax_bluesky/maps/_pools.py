@@ -171,6 +171,14 @@ class Pools:
     def sample(self) -> Tile:
         return self.tile(self.sampled)
 
+    def levels(self, batch: Batch, frames: Sequence[Floats]) -> tuple[Floats, Floats]:
+        """In the sample's pixels, one batch's light, and how much of it depends on the spin."""
+        group = max(groups_of(batch), key=lambda each: len(each.rows))
+        pool = Pool(group)
+        pool.add(group.rows, batch, [frame[self.sampled] for frame in frames])
+        values, _, light = tile_of(list(pool.rows.values()), self._read_noise)
+        return light, values[0] - group.has_offset * values[-1]
+
     @property
     def flicker(self) -> float | None:
         """As in Student's t, two degrees of freedom pay for its being an estimate."""

@@ -121,6 +121,15 @@ def test_it_takes_any_batch(batches, warnings):
     assert codes(agent) == warnings
 
 
+def test_the_progress_has_the_light_and_contrast_of_the_last_batch():
+    sample = spread(SHAPE)
+    agent = fed(sample, sweep(), sweep())
+    sample.light, sample.flip = 10.0, 0.5
+    agent.ingest(sweep(), sample.frames(sweep()))
+    assert agent.progress["brightness"] == pytest.approx(10, rel=0.03)
+    assert agent.progress["contrast"] == pytest.approx(0.035 * 0.7 * 0.5, rel=0.03)
+
+
 def test_without_noise_it_is_exact():
     sample, batch = spread((4, 50), low=5e-5, high=1e-2), sweep(repetitions=10**10)
     agent = MapAgent((4, 50))
