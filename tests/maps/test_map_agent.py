@@ -33,8 +33,11 @@ def codes(agent):
 
 
 def assert_honest(estimate, t1, good=0.95):
-    z = z_scores(estimate, t1)
-    assert z.size > good * t1.size
+    assert_scores(z_scores(estimate, t1), good * t1.size)
+
+
+def assert_scores(z, fewest):
+    assert z.size > fewest
     assert abs(z.mean()) < 0.15
     assert 0.88 < z.std() < 1.12
 
@@ -66,12 +69,16 @@ def test_it_stops_when_the_share_has_the_precision_and_the_errors_hold():
     ],
 )
 def test_the_errors_hold_in_other_cases(of_sample, of_agent):
-    sample = uneven(SHAPE, 1, **of_sample)
-    agent = MapAgent(SHAPE, precision="10%", read_noise=3, max_batch_time="1d", **of_agent)
-    measure(agent, sample)
-    assert agent.done
-    assert_honest(agent.estimate, sample.t1)
-    assert codes(agent) == ["all-optical"] * (of_agent.get("microwaves") == "none")
+    """Flicker moves all the pixels of one map together, so the mean is over several maps."""
+    scores = []
+    for seed in range(4):
+        sample = uneven(SHAPE, seed, **of_sample)
+        agent = MapAgent(SHAPE, precision="10%", read_noise=3, max_batch_time="1d", **of_agent)
+        measure(agent, sample)
+        assert agent.done
+        assert codes(agent) == ["all-optical"] * (of_agent.get("microwaves") == "none")
+        scores.append(z_scores(agent.estimate, sample.t1))
+    assert_scores(np.concatenate(scores), 0.95 * 4 * sample.t1.size)
 
 
 @pytest.mark.slow

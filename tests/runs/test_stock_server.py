@@ -398,7 +398,8 @@ def test_a_map_is_uploaded_as_it_is_taken_and_resumed_elsewhere(
     plan = t1_map(camera_rig(), max_batches=3, delays=["1ms", "3ms"], between_batches=follow)
     result = RE(plan).plan_result
     store.close()
-    uploaded = connect(address)[result.uid]["frames"]["photoelectrons"].read()
+    # Making any header switches every stock client in the process to the older interface.
+    uploaded = connect(address)[result.uid].v3["frames"]["photoelectrons"].read()
     np.testing.assert_array_equal(uploaded, all_frames(store[result.uid]))
     assert office["last"].result().as_dict() == result.as_dict()
     assert same_map(office["last"].map_agent().review(), result.estimate)
