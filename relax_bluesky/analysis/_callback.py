@@ -1,17 +1,18 @@
 """The estimator as a plain Bluesky callback."""
 
 import threading
+from collections.abc import Callable
 from typing import Any
 
 from ..agent import Agent
-from ..documents import KEY, Document
+from ..documents import KEY, Document, Recorded
 from ..errors import InputError
 from ..inference import Estimate
 from ..logs import logger
 from ..map_documents import is_map
 from ..maps import MapAgent
 from ..options import FIT_SETTINGS
-from ..store import StoredRun, feed
+from ..store import StoredRun, feed, new_map_agent
 from ._analysis import of_record
 from ._map_runs import documented_map
 from ._maps import map_changes, of_run
@@ -19,6 +20,8 @@ from ._replay import Replay
 from ._result import Analysis
 from ._runs import Collector, Run, record_of
 from ._sources import catalog_of
+
+OnFrames = Callable[[Recorded], None]
 
 
 class LiveEstimate:
@@ -49,11 +52,16 @@ class LiveEstimate:
         self._receiving, self._working = threading.Lock(), threading.Lock()
 
     def __call__(self, name: str, document: Document) -> None:
+        self._receive(name, document)
+
+    def _receive(self, name: str, document: Document, stored: StoredRun | None = None) -> None:
+        """If the document is of a `stored` run, a map's frames are read from there."""
         with self._receiving:
             try:
                 run = self._collector.add(name, document)
                 if run is not None and name == "start":
-                    self._run, self._error, run.stop_reason = run, None, "running"
+                    self._run, self._error = run, None
+                    run.stop_reason, run.stored = "running", stored
                     self._collector.keep_only(self._collector.chain(run))
                 elif run is not None and name == "stop" and run.stop_reason == "running":
                     run.stop_reason = "unfinished"
@@ -73,7 +81,8 @@ class LiveEstimate:
         """All that `analyze` would say of the run so far, or None before one has started."""
         return self._analyse(with_progress=False)
 
-    def _analyse(self, with_progress: bool) -> Analysis | None:
+    def _analyse(self, with_progress: bool, on_frames: OnFrames | None = None) -> Analysis | None:
+        """`on_frames` is given each batch of a map, once, when its frames are read."""
         with self._working:
             with self._receiving:
                 if self._error is not None:
@@ -83,7 +92,7 @@ class LiveEstimate:
                 chain = self._collector.chain(self._run)
                 others = dict(self._collector.runs)
             if is_map(chain[-1].start):
-                return self._of_map(chain[-1], others)
+                return self._of_map(chain[-1], others, on_frames)
             self._mapped = None
             if self._replayed is None or self._replayed[0][-1] is not chain[-1]:
                 # A store may be slow, so it is read while documents can still come in.
@@ -94,12 +103,12 @@ class LiveEstimate:
                 record = record_of(chain)
             return of_record(record, replay, with_progress)
 
-    def _of_map(self, run: Run, others: dict[str, Run]) -> Analysis:
+    def _of_map(self, run: Run, others: dict[str, Run], on_frames: OnFrames | None) -> Analysis:
         """Only the frames that are new are read."""
         if self._mapped is None or self._mapped[0] is not run:
             self._mapped = None  # its agent may be large
             stored = documented_map(run, others, self._store)
-            self._mapped = run, stored, stored.map_agent(**map_changes(self._changes))
+            self._mapped = run, stored, new_map_agent(stored, map_changes(self._changes))
         _, stored, agent = self._mapped
-        feed(agent, stored)
+        feed(agent, stored, on_frames)
         return of_run(stored, agent)

@@ -26,7 +26,7 @@ from ..physics import Array, Batch, brightness_of, contrasts_of, errors_of
 from ..store import StoredRun, WatchedRun, earlier_run, kind_of
 from ..tables import CHANGES, SEGMENTS, TRACK, RateTable, Row, sample_in, track_table
 from ._callback import LiveEstimate
-from ._live_map import LiveMap
+from ._field_sum import FieldSum
 from ._result import Analysis
 
 #: A lab time, a value and its standard deviation.
@@ -69,7 +69,7 @@ class Course:
         }
         self._streams, self._live = Streams(), LiveEstimate()
         self._segment: list[tuple[Batch, Array]] = []  # the batches of a track's present one
-        self._map = LiveMap(self._take_levels)
+        self._field_sum = FieldSum()
         self._fault: str | None = None
         self._tail = run.reader.tail()
         chain: list[StoredRun] = resume_chain(run, partial(earlier_run, run))
@@ -89,10 +89,8 @@ class Course:
             raise InputError(self._fault)
 
     def _take(self, run: StoredRun, name: str, document: Document) -> None:
-        if self.kind == "map":
-            self._map.add(run, name, document)
-        elif self.kind == "relaxometry":
-            self._live(name, document)
+        if self.kind in ("relaxometry", "map"):
+            self._live._receive(name, document, stored=run)
         if name == "descriptor":
             self._describe(document)
         for stream, row in self._streams.rows(name, document):
@@ -122,6 +120,11 @@ class Course:
         if self.kind == TRACK:
             self._segment.append((batch, counts))
 
+    def _take_frames(self, recorded: Recorded) -> None:
+        sums, pixels = self._field_sum.of(recorded.counts)
+        if pixels:
+            self._take_levels(recorded._replace(counts=sums), pixels)
+
     def _take_levels(self, recorded: Recorded, pixels: int = 1) -> None:
         batch, counts, lab_time = recorded
         if brightness := brightness_of(batch, counts):
@@ -131,8 +134,7 @@ class Course:
 
     def analysis(self) -> Analysis:
         """What `analyze` would say of the batches so far. A map's frames are read only now."""
-        is_map = self.kind == "map"
-        analysis = self._map.analysis() if is_map else self._live._analyse(with_progress=True)
+        analysis = self._live._analyse(with_progress=True, on_frames=self._take_frames)
         assert analysis is not None
         return replace(analysis, stop_reason=self.run.result().stop_reason)
 

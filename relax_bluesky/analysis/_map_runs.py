@@ -10,7 +10,7 @@ from ._runs import Run, stored_in
 
 
 class DocumentedMap(StoredRun):
-    """The `run` of a map. Its frames are where its documents say."""
+    """The `run` of a map. Its frames are where it is stored, or else where its documents say."""
 
     def __init__(self, run: Run, find: Callable[[str], StoredRun]) -> None:
         super().__init__(run.uid, f"run {run.uid[:8]}", find)
@@ -27,6 +27,8 @@ class DocumentedMap(StoredRun):
         return reversed(list(self._run.documents))
 
     def _frame(self, index: int) -> Frame:
+        if self._run.stored is not None:
+            return self._run.stored._frame(index)
         for name, document in self.documents():
             is_ours = name == "stream_resource" and document["data_key"] == IMAGE
             if is_ours and (file := FrameFile.at(document["uri"], frame_shape(self.start))):

@@ -5,12 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..display import Card
-from ..documents import read_start
 from ..errors import InputError
-from ..map_documents import frame_shape
 from ..maps import MapAgent, MapEstimate, Region, StackFit
 from ..quantities import format_time
-from ..store import StoredRun
+from ..store import StoredRun, new_map_agent
 from ..tables import sample_in
 from ._record import chosen_batches
 from ._result import Analysis, about_reference
@@ -113,7 +111,7 @@ def of_some_batches(
 ) -> MapAnalysis:
     numbers = range(1, run.result().batches + 1)
     chosen = [numbers[row] for row in chosen_batches(numbers, wanted, f"run {run.uid[:8]}")]
-    agent = MapAgent(frame_shape(run.start), **read_start(run.start)["agent"] | changes)
+    agent = new_map_agent(run, changes)
     lab_time = before = 0.0
     for number, (batch, frames, end) in zip(range(1, chosen[-1] + 1), run.frames(), strict=False):
         if number in chosen:

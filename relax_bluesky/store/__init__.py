@@ -8,7 +8,7 @@ from ..errors import InputError
 from ._entries import StoreEntry, entries_of, entry_of, kind_of
 from ._frames import FrameFile
 from ._listing import chosen, table_of
-from ._run import StoredRun, feed, open_journal
+from ._run import StoredRun, feed, new_map_agent, open_journal
 from ._stock import as_stored, earlier_run, look_up, measurement_of
 from ._store import Store, frame_file_for
 from ._watched import WatchedRun, WatchedStore
@@ -30,6 +30,7 @@ __all__ = [
     "kind_of",
     "look_up",
     "measurement_of",
+    "new_map_agent",
     "open_journal",
     "open_store",
     "table_of",

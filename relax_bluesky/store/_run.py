@@ -1,7 +1,7 @@
 """A run that has been stored."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
@@ -156,7 +156,7 @@ class StoredRun(ShownAlone, ABC):
 
     def map_agent(self, **changes: Any) -> MapAgent:
         """A `MapAgent` with the map's settings, but for `changes`, that has had all its frames."""
-        agent = MapAgent(frame_shape(self.start), **read_start(self.start)["agent"] | changes)
+        agent = new_map_agent(self, changes)
         feed(agent, self)
         return agent
 
@@ -198,15 +198,22 @@ class StoredRun(ShownAlone, ABC):
         )
 
 
-def feed(agent: MapAgent, run: StoredRun) -> int:
-    """Give `agent` the batches of the map `run` that it has not had. Returns their number."""
-    before = agent.batches
-    for recorded in run.frames(skip=before):
+def new_map_agent(run: StoredRun, changes: Mapping[str, Any]) -> MapAgent:
+    """An agent with the settings of the map `run`, but for `changes`, that has had no frames."""
+    return MapAgent(frame_shape(run.start), **read_start(run.start)["agent"] | changes)
+
+
+def feed(
+    agent: MapAgent, run: StoredRun, on_frames: Callable[[Recorded], None] | None = None
+) -> None:
+    """Give `agent`, and any `on_frames`, the batches of the map `run` that it has not had."""
+    for recorded in run.frames(skip=agent.batches):
         agent.ingest(recorded.batch, recorded.counts)
+        if on_frames is not None:
+            on_frames(recorded)
     # A verdict may come after the last batch. Setting it makes the agent fit again.
     if (measured := run.spin_memory()) and not _is_same(measured.memory, agent.memory):
         agent.memory = measured.memory
-    return agent.batches - before
 
 
 def _is_same(memory: np.ndarray, earlier: np.ndarray | None) -> bool:
