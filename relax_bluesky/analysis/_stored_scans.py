@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
-import numpy as np
-
 from ..inference.calibration import (
     AnalogPoints,
     Fit,
@@ -20,32 +18,21 @@ from ..inference.calibration import (
     fit_focus,
     fit_odmr,
     fit_rabi,
+    scan_of,
 )
 from ..tables import Row
 from ._course import Course
 
-#: For each kind of scan: the data key that is scanned, and the fit.
-_SCANS: dict[str, tuple[str, Callable[[Scan], Fit]]] = {
-    "odmr": ("{probe}_frequency", fit_odmr),
-    "rabi": ("{probe}_duration", fit_rabi),
-    "focus": ("position", fit_focus),
-}
+_FITS: dict[str, Callable[[Scan], Fit]] = {"odmr": fit_odmr, "rabi": fit_rabi, "focus": fit_focus}
 
 
 def scan_fit(course: Course, verdict: Row) -> Fit:
     """The fit behind a `verdict` on an odmr, rabi or focus scan in the `course` of a run."""
     rows = [row for row in course.scanned if row["scan"] == verdict["scan"]]
-    key, fit = _SCANS[verdict["kind"]]
-    probe, is_focus = _probe_of(rows), verdict["kind"] == "focus"
-    x = [row[key.format(probe=probe)] for row in rows]
-    if not _has_errors(rows):
-        traces = [[row[f"{probe}_{name}"] for row in rows] for name in ("counts", "reference")]
-        return fit(Scan.of(x, np.sum(traces, axis=0) if is_focus else traces))
-    points = AnalogPoints(rows, probe)
+    kind, probe = verdict["kind"], _probe_of(rows)
+    levels = _levels(course, rows) if _has_errors(rows) else None
     unit = course.units.get(f"{probe}_counts", "photoelectrons")
-    if is_focus:
-        return fit(points.light_scan(x, _levels(course, rows), unit))
-    return fit(points.pulse_scan(x, unit))
+    return _FITS[kind](scan_of(kind, rows, probe, levels, unit))
 
 
 def timing_fits(course: Course) -> dict[str, TimingFit]:

@@ -10,19 +10,12 @@ from ..caveats import Caveat, encode_warnings
 from ..devices import Probe
 from ..documents import CALIBRATION, PRIMARY
 from ..errors import InputError
-from ..inference.calibration import AnalogPoints, Fit, Levels, Scan, TimingFit
+from ..inference.calibration import SCANS, AnalogPoints, Fit, Levels, Scan, TimingFit, scan_of
 from ..logs import logger
 from ..tables import flattened
 from ._protocols import detector_of, settings_of
 from ._stubs import Plan, Stream, is_rehearsal, move, play, with_retries
 
-#: For each kind of scan, and so each stream: the data key that is scanned, and the one to plot.
-SCANS = {
-    "odmr": ("{probe}_frequency", "{probe}_counts"),
-    "rabi": ("{probe}_duration", "{probe}_counts"),
-    "focus": ("position", "{probe}_brightness"),
-    "timing": ("gate_closes", "{probe}_counts"),
-}
 _PHOTONS = 4000  # a point, at which a contrast of 5 % still gives a good fit
 _REPETITIONS = (100_000, 1_000_000)
 #: For an ensemble: the light over its error at a point, at which 1 % gives a good fit, and the
@@ -96,7 +89,6 @@ class ScanLog:
         self._verdicts = Stream(prefix + CALIBRATION)
         self._faults = Stream(f"{prefix}calibration_faults")
         self._levels = Stream(f"{prefix}calibration_levels")
-        self._traces = [f"{rig.probe.name}_{key}" for key in ("counts", "reference")]
 
     def describe_positions(self, units: set[str], step: float) -> None:
         """For a live table: the `units` of the focus axes, and digits for their smallest `step`."""
@@ -166,12 +158,8 @@ class ScanLog:
                 refusal = error
         if (yield from is_rehearsal()):
             return None
-        keys = (scan_keys(self.rig, kind)[0], *self._traces)
-        x, *traces = ([row[key] for row in rows] for key in keys)
         try:
-            if self.detector == "counter" or not rows:
-                return Scan.of(x, traces)
-            return self._analog(rows).pulse_scan(x, self._unit)
+            return self._scan(kind, rows, Levels())
         except InputError as error:
             raise InputError(f"cannot scan {kind} on {name}: {refusal or error}") from None
 
@@ -188,9 +176,11 @@ class ScanLog:
             rows.append((yield from self._point("focus", labels, Probe(repetitions=repetitions))))
         if (yield from is_rehearsal()):
             return None
-        if self.detector == "counter":
-            return Scan.of(positions, [sum(row[key] for key in self._traces) for row in rows])
-        return self._analog(rows).light_scan(positions, levels, self._unit)
+        return self._scan("focus", rows, levels)
+
+    def _scan(self, kind: str, rows: Sequence[Mapping[str, Any]], levels: Levels) -> Scan:
+        of_readings = None if self.detector == "counter" else levels
+        return scan_of(kind, rows, self.rig.probe.name, of_readings, self._unit)
 
     def gates(
         self, labels: Sequence[Mapping[str, Any]], probes: Sequence[Probe], levels: Levels
@@ -200,7 +190,8 @@ class ScanLog:
         `levels` turn a photodiode's signal into light.
         """
         self._scans += 1
-        keys = ["gate_opens", "gate_closes", "deshelving", *self._traces]
+        keys = ["gate_opens", "gate_closes", "deshelving"]
+        keys += [f"{self.rig.probe.name}_{key}" for key in ("counts", "reference")]
         rows: list[Sequence[float]] = []
         refusals = []
         for label, probe in zip(labels, probes, strict=True):

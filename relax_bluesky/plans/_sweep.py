@@ -10,6 +10,7 @@ from bluesky.protocols import Movable, Readable
 from .. import tables
 from ..documents import KEY
 from ..errors import InputError
+from ..inference.calibration import SCANS
 from ..options import (
     AgentOptions,
     LimitOptions,
@@ -33,7 +34,6 @@ from ._positioners import (
 from ._protocols import BatchPlayer, Probing, require, transitions_of
 from ._resume import resumed_options
 from ._runs import users_metadata
-from ._scans import SCANS
 from ._settings import (
     agent_for,
     applicable,

@@ -5,6 +5,7 @@ from ._edge import fit_edge
 from ._field import field_from, field_text
 from ._focus import FocusFit, fit_focus
 from ._odmr import OdmrFit, fit_odmr
+from ._points import SCANS, scan_of
 from ._rabi import RabiFit, fit_rabi
 from ._scan import FEWEST_POINTS, Fit, Scan
 from ._spectrum import LINES
@@ -24,6 +25,7 @@ __all__ = [
     "FEWEST_POINTS",
     "LASER_NOISE",
     "LINES",
+    "SCANS",
     "AnalogPoints",
     "Fit",
     "FocusFit",
@@ -47,4 +49,5 @@ __all__ = [
     "fit_rabi",
     "missed_points",
     "no_light",
+    "scan_of",
 ]
