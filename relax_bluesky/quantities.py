@@ -3,8 +3,9 @@
 import math
 import re
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from decimal import Decimal
+from difflib import get_close_matches
 from numbers import Real
 from typing import Any
 
@@ -124,6 +125,17 @@ def parse_choice(value: Any, choices: Collection[str], name: str) -> str:
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"unknown {name} {value!r}; choose from {', '.join(choices)}")
     return value
+
+
+def check_names(
+    given: Iterable[str], known: Collection[str], error: type[Exception] = TypeError
+) -> None:
+    """Raise an `error` for the first of the settings `given` that is not `known`."""
+    for name in given:
+        if name not in known:
+            close = get_close_matches(name, known, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"choose from {', '.join(known)}"
+            raise error(f"there is no setting {name!r}; {hint}")
 
 
 def format_time(seconds: float) -> str:

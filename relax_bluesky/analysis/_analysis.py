@@ -17,6 +17,7 @@ from ..options import (
     StackOptions,
     spelled_out,
 )
+from ..quantities import check_names
 from ..store import StoredRun
 from . import _maps
 from ._record import Record, combine, select
@@ -63,8 +64,7 @@ def analyze(
     >>> round(analyze(curve).estimate.t1, 6)
     0.001
     """
-    for name in settings.keys() - SETTINGS.keys():
-        raise TypeError(f"analyze has no setting {name!r}; choose from {', '.join(SETTINGS)}")
+    check_names(settings, SETTINGS)
     wanted = ResultOptions(**ResultOptions.among(settings))
     found = Sources(store, settings).read(source)
     records = [item for item in found if isinstance(item, Record)]

@@ -22,7 +22,7 @@ from ..inference.calibration import (
     missed_points,
 )
 from ..options import CurveOptions, FileOptions, LineOptions, spelled_out
-from ..quantities import format_time, parse_choice
+from ..quantities import check_names, format_time, parse_choice
 from .files import Curve, chosen_points, empty_points, read_curve, stray_points
 
 _SWEPT = {"odmr": "frequency", "rabi": "time"}
@@ -38,8 +38,7 @@ def fit_calibration(path: str | os.PathLike[str], kind: str, **settings: Any) ->
 
     A second trace is taken for a reference to divide by. Look at `good` before using the values.
     """
-    for name in settings.keys() - _SETTINGS.keys():
-        raise TypeError(f"there is no setting {name!r}; choose from {', '.join(_SETTINGS)}")
+    check_names(settings, _SETTINGS)
     swept = _SWEPT[parse_choice(kind, _SWEPT, "kind of calibration")]
     options = CurveOptions(**CurveOptions.among(settings))
     line = LineOptions(**LineOptions.among(settings)).line

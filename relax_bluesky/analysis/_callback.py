@@ -12,6 +12,7 @@ from ..logs import logger
 from ..map_documents import is_map
 from ..maps import MapAgent
 from ..options import FIT_SETTINGS
+from ..quantities import check_names
 from ..store import StoredRun, feed, new_map_agent
 from ._analysis import of_record
 from ._map_runs import documented_map
@@ -39,8 +40,7 @@ class LiveEstimate:
     """
 
     def __init__(self, *, store: Any = None, **changes: Any) -> None:
-        for name in set(changes) - set(FIT_SETTINGS):
-            raise InputError(f"unknown setting {name!r}; choose from {', '.join(FIT_SETTINGS)}")
+        check_names(changes, FIT_SETTINGS, InputError)
         # Mistakes that no run could make right are refused now, not in mid-run.
         Agent.for_reanalysis({"model": "single-rate"}, **changes)
         self._store, self._changes = catalog_of(store), changes

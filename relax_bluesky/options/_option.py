@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple
 
 from ..errors import InputError
-from ..quantities import parse_choice, parse_positive, parse_whole
+from ..quantities import check_names, parse_choice, parse_positive, parse_whole
 
 
 class Kind(NamedTuple):
@@ -68,8 +68,7 @@ class Options:
         cls.declared = cls.declared | own
 
     def __init__(self, **given: Any) -> None:
-        for name in given.keys() - self.declared.keys():
-            raise TypeError(f"there is no option {name!r}; choose from {', '.join(self.declared)}")
+        check_names(given, self.declared)
         for name, entry in self.declared.items():
             value = given.get(name, entry.default)
             left_out = value is None and entry.default is None

@@ -8,6 +8,7 @@ from ..agent import Agent, check_readings
 from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import AgentOptions, LimitOptions, RetryOptions, UpkeepOptions, spelled_out
+from ..quantities import check_names
 from ._protocols import detector_of, point_settings_of
 
 #: The options that end a measurement. To give one is to drop all the earlier or default ones.
@@ -23,8 +24,7 @@ def measuring_options(*without: str) -> Callable[[Any], Any]:
 
 def given_options(plan: Callable[..., Any], options: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the `options` that are not None, if `plan` takes them all."""
-    for name in options.keys() - inspect.signature(plan).parameters.keys():
-        raise InputError(f"{plan.__name__} has no setting {name!r}")
+    check_names(options, inspect.signature(plan).parameters, InputError)
     return {name: value for name, value in options.items() if value is not None}
 
 

@@ -7,7 +7,7 @@ from ..errors import InputError
 from ..inference import PARAMETERS
 from ..options import STUDY_OPTIONS, AgentOptions, spelled_out
 from ..physics import Rates
-from ..quantities import parse_choice, parse_whole
+from ..quantities import check_names, parse_choice, parse_whole
 from ..strategies import STRATEGIES
 
 Quantity = float | str
@@ -21,8 +21,7 @@ def study(function: Function) -> Function:
 
 def given_settings(name: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """Those of the agent's `settings` that are not None, if the study `name` takes them all."""
-    for unknown in settings.keys() - STUDY_OPTIONS[name].keys():
-        raise TypeError(f"{name} has no option {unknown!r}")
+    check_names(settings, STUDY_OPTIONS[name])
     return AgentOptions.among(settings)
 
 

@@ -10,6 +10,7 @@ from ..errors import InputError, StoreError
 from ..executor import Executor
 from ..inference import with_errors
 from ..options import FIT_SETTINGS, AgentOptions, spelled_out
+from ..quantities import check_names
 from ._executor import run_all
 from ._report import Report
 from ._rows import Row
@@ -35,8 +36,7 @@ def reanalyze(
     """
     from ..store import open_store
 
-    for name in settings.keys() - FIT_SETTINGS.keys():
-        raise TypeError(f"reanalyze has no setting {name!r}")
+    check_names(settings, FIT_SETTINGS)
     changes = AgentOptions.among(settings)
     # Mistakes that no run could make right are refused here, once.
     Agent.for_reanalysis({"model": "single-rate"}, **changes)

@@ -207,7 +207,7 @@ def test_the_callback_raises_when_read_and_not_when_called(lab):
         live(name, document | ({"data": {}} if name == "event" else {}))
     with pytest.raises(InputError, match="could not be used"):
         _ = live.estimate
-    with pytest.raises(InputError, match="unknown setting 'modle'"):
+    with pytest.raises(InputError, match="no setting 'modle'; did you mean model"):
         LiveEstimate(modle="three-rate")
 
 
