@@ -31,7 +31,7 @@ from numpy.typing import ArrayLike, NDArray
 from . import __version__
 from .caveats import Caveat
 from .display import Card, Fields, Shown
-from .errors import InputError
+from .errors import InputError, too_new
 from .inference import PARAMETERS, Estimate, with_errors
 from .physics import Batch, Shot, errors_of
 from .quantities import counted, format_measured, format_time
@@ -89,10 +89,7 @@ def read_start(start: Document) -> dict[str, Any]:
         plan = start.get("plan_name", "an unknown plan")
         raise InputError(f"{run} was made by {plan!r}, and holds no relaxometry counts")
     if start[KEY]["version"] > VERSION:
-        raise InputError(
-            f"{run} has documents of version {start[KEY]['version']}, and this release reads up "
-            f"to version {VERSION}; upgrade relax-bluesky"
-        )
+        raise InputError(too_new(run, start[KEY]["version"], VERSION))
     return dict(start[KEY])
 
 

@@ -11,3 +11,11 @@ class InstrumentError(RuntimeError):
 
 class StoreError(OSError):
     """A store cannot be read or written."""
+
+
+def too_new(subject: str, version: int, newest: int) -> str:
+    """The message for a `subject` whose format has a later `version` than the `newest` known."""
+    return (
+        f"{subject} is in format version {version}, and this release reads up to version "
+        f"{newest}; upgrade relax-bluesky"
+    )

@@ -19,7 +19,7 @@ from . import documents
 from .caveats import Caveat, decode_warnings, encode_warnings
 from .display import Card, Fields, Shown, Table
 from .documents import KEY, Result, Streams, encode_estimate
-from .errors import InputError
+from .errors import InputError, too_new
 from .inference import PARAMETERS, with_errors
 from .quantities import format_measured, format_time
 
@@ -277,8 +277,5 @@ def read_track(run: Any) -> RateTable:
 
 def _readable(entry: Any, uid: str) -> Mapping[str, Any]:
     if entry["version"] > VERSION:
-        raise InputError(
-            f"run {uid[:8]} has a table of version {entry['version']}, and this release reads up "
-            f"to version {VERSION}; upgrade relax-bluesky"
-        )
+        raise InputError(too_new(f"the table of run {uid[:8]}", entry["version"], VERSION))
     return entry

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
-from ..errors import InputError
+from ..errors import InputError, too_new
 from ._sequence import Steps, Timing, idle_level
 from ._tables import Brief, Frequency, Power, Table, Time, Whole
 from .sim._settings import Simulator
@@ -188,8 +188,5 @@ def read_rig_file(path: Path) -> dict[str, Any]:
         raise InputError(f"it is not valid TOML: {error}; {hint}") from None
     version = tables.get("version")
     if isinstance(version, int) and version > VERSION:
-        raise InputError(
-            f"version: it is in format {version}, and this release reads up to {VERSION}; "
-            "upgrade relax-bluesky"
-        )
+        raise InputError(too_new("version: it", version, VERSION))
     return tables

@@ -18,7 +18,7 @@ from pathlib import Path
 from typing import Any, BinaryIO
 from urllib.parse import quote, unquote
 
-from ..errors import StoreError
+from ..errors import StoreError, too_new
 from ..logs import logger
 from ._metadata import with_text_keys
 
@@ -238,10 +238,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
         if not ours:
             raise StoreError(f"{path} is damaged or is no journal: line 1 does not name the format")
         if newer:
-            raise StoreError(
-                f"{path} is a journal of version {header['version']}, and this release reads up "
-                f"to version {VERSION}; upgrade relax-bluesky"
-            )
+            raise StoreError(too_new(f"the journal {path}", header["version"], VERSION))
         limit, _ = _limits()
         if os.fstat(file.fileno()).st_size > limit:
             raise StoreError(_over_limit(str(path), limit))

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import StoreError
+from ..errors import StoreError, too_new
 from ..executor import CODE
 
 FILE = "trials.sqlite"
@@ -52,10 +52,7 @@ class Finished:
                     f"PRAGMA user_version = {VERSION};"
                 )
         if version > VERSION:
-            raise StoreError(
-                f"{self._path} has format {version}, and this release reads format {VERSION}: "
-                "upgrade relax-bluesky, or use another folder"
-            )
+            raise StoreError(f"{too_new(str(self._path), version, VERSION)}, or use another folder")
 
     def get(self, name: str) -> str | None:
         with self._explained():
