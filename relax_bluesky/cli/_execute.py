@@ -1,16 +1,15 @@
 """Runs a plan for a command: stored, and ended safely by Ctrl-C or a termination signal."""
 
 import logging
-import signal
-import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, redirect_stdout, suppress
+from collections.abc import Callable, Mapping
+from contextlib import redirect_stdout, suppress
 from dataclasses import dataclass, field
 from io import StringIO
 from typing import TYPE_CHECKING, Any, cast
 
 from ..logs import logger
+from ._signals import noting_signals
 
 if TYPE_CHECKING:
     from bluesky.run_engine import RunEngineResult
@@ -31,6 +30,10 @@ class Outcome:
     results: list["Result"] = field(default_factory=list)  #: one for each event of that stream
     error: Exception | None = None
     signal: int | None = None
+
+    def note_signal(self, number: int) -> None:
+        """Only the first counts. Acting on later ones would cut the clean-up short."""
+        self.signal = self.signal or number
 
     def status(self) -> int:
         """Raise what the plan raised; or return 0, or 128 plus the signal that ended it."""
@@ -62,7 +65,10 @@ def execute(plan: Any, rig: "Rig", store: "Store", *subscribers: Subscriber) -> 
     store.attach(RE)
     for subscriber in subscribers:
         RE.subscribe(_guarded(subscriber))
-    with _noting_signals(outcome), redirect_stdout(StringIO()):  # the RunEngine's chatter
+    with (
+        noting_signals(outcome.note_signal),
+        redirect_stdout(StringIO()),
+    ):  # the RunEngine's chatter
         try:
             outcome.value = cast("RunEngineResult", RE(plan)).plan_result
         except RunEngineInterrupted:
@@ -107,24 +113,3 @@ def _guarded(subscriber: Subscriber) -> Subscriber:
             logger.warning("the display failed (%r); the measurement goes on", error)
 
     return call
-
-
-@contextmanager
-def _noting_signals(outcome: Outcome) -> Iterator[None]:
-    """Only the first signal counts. Acting on later ones would cut the clean-up short."""
-
-    def handle(number: int, frame: object) -> None:
-        outcome.signal = outcome.signal or number
-
-    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    if threading.current_thread() is not threading.main_thread():
-        numbers = []
-    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # nohup
-        numbers = [number for number in numbers if number != signal.SIGHUP]
-    before = {number: signal.signal(number, handle) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

@@ -2,12 +2,12 @@
 
 import argparse
 import json
-import signal
 import sys
 import time
 from typing import TYPE_CHECKING
 
 from ._flags import whole_number
+from ._signals import noting_signals
 
 if TYPE_CHECKING:
     from ..queue import QueueServer
@@ -36,12 +36,8 @@ def main(args: argparse.Namespace) -> int:
     server = QueueServer(args.store, **options)
     if args.load:
         read_items(args.load)
-    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
-    numbers = [n for n in numbers if n.name != "SIGHUP" or signal.getsignal(n) != signal.SIG_IGN]
     received: list[int] = []  # only noted, so that no signal cuts the start or the clean-up short
-    before = {n: signal.signal(n, lambda number, _: received.append(number)) for n in numbers}
-    try:
+    with noting_signals(received.append):
         print("starting the queue server ...", file=sys.stderr, flush=True)
         with server:
             added = server.add(args.load) if args.load else 0
@@ -51,9 +47,6 @@ def main(args: argparse.Namespace) -> int:
             while not received and server.check():
                 time.sleep(0.2)
             print("stopping the queue server ...", file=sys.stderr, flush=True)
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
     return 0
 
 
@@ -61,7 +54,8 @@ def _guide(server: "QueueServer", added: int) -> str:
     control = server.addresses["control"]
     qserver = "qserver" if control.endswith(":60615") else f"qserver --zmq-control-addr {control}"
     item = "{'name': 'relaxometry', 'kwargs': {'precision': '5%'}}"
-    return f"""The queue server is ready{f", and {added} items were added" * bool(added)}.
+    loaded = f", and {added} items were added" if added else ""
+    return f"""The queue server is ready{loaded}.
   profile    {server.profile}
   store      {server.store}
   control    {control}
