@@ -1,7 +1,9 @@
 """What the commands show: progress on standard error, and results on standard output."""
 
+import argparse
 import json
 import math
+import shlex
 import sys
 import time
 from collections.abc import Mapping
@@ -17,6 +19,11 @@ _SECONDS_BETWEEN_LINES = 10.0
 def print_json(value: Any) -> None:
     """Print one strict JSON value, with null for NaN and infinity."""
     print(json.dumps(json.loads(json.dumps(value), parse_constant=lambda _: None), indent=2))
+
+
+def store_flag(args: argparse.Namespace, location: str) -> str:
+    """What a command that we suggest needs, to find the store at `location` again."""
+    return "" if args.store == "runs" else f" --store {shlex.quote(location)}"
 
 
 def _progress_text(data: Mapping[str, Any]) -> str:

@@ -1,13 +1,12 @@
 """``relax-bluesky run``: one adaptive measurement. ``map`` takes the same course."""
 
 import argparse
-import shlex
 import sys
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
-from ._display import Progress, print_json
+from ._display import Progress, print_json, store_flag
 from ._execute import execute
 from ._options import (
     add_agent_options,
@@ -84,7 +83,7 @@ def measure(args: argparse.Namespace, plan: Callable[..., Any], **simulator: Any
 
 def _report(result: "Result", store: "Store", args: argparse.Namespace, simulated: bool) -> None:
     run = str(result.uid)[:8]
-    where = "" if args.store == "runs" else f" --store {shlex.quote(store.location)}"
+    where = store_flag(args, store.location)
     if args.json:
         print_json(result.as_dict())
     else:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ..errors import InputError
 from ..options import SweepOptions
-from ._display import Progress
+from ._display import Progress, store_flag
 from ._execute import execute
 from ._flags import add_flags, given_flags
 from ._options import (
@@ -75,7 +75,7 @@ def main(args: argparse.Namespace) -> int:
         table = outcome.value or stored_table(outcome.uids[-1], store, "sweep")
         report(table, store, args)
         if unfinished := any(row["stop_reason"] not in FINISHED for row in table.rows):
-            where = "" if args.store == "runs" else f" --store {store.location}"
+            where = store_flag(args, store.location)
             command = f"relax-bluesky sweep --resume {str(table.uid)[:8]}{where}"
             print(f"to measure the rest: {command}", file=sys.stderr)
     return outcome.status() or int(unfinished)
