@@ -30,17 +30,12 @@ from pydantic import Field, model_validator
 from ..errors import InputError
 from ..physics import MOST_SHOTS, TRANSITIONS, Batch, balanced_order, lengthening, repeated
 from ..quantities import format_time, parse_positive
+from ._gaps import gap_offsets
 from ._tables import Brief, Lag, Table, Time
 
 #: Eight edges, and a little room for the cycle's ends and for splitting long delays.
 _STEPS_PER_SHOT = 8.1
 _SYNC = 50  # ns: the sync pulse, and the pause between the last gate and the cycle's end
-#: Two pulses on one transition make a Ramsey fringe at each hyperfine line's detuning. Gaps spread
-#: evenly over its period cancel it. These are the periods in ns for 15N and 14N, tuned between
-#: the lines; tuned onto an outer line, they are half as long.
-_PERIOD_15N, _PERIOD_14N = 660.0, 463.0
-#: Nearly a whole number of all four periods, and a compromise between the first two.
-_COMMON_PERIOD, _MEAN_PERIOD = 1370.0, 540.0
 _LEAST_GAP = 20e-9
 SHORTER_READOUT = "lengthen timing.laser, or shorten counter.readout_time with a smaller region"
 _LONGEST_CYCLE = 1e6  # s: far from where nanoseconds would overflow
@@ -218,7 +213,7 @@ def compile_batch(
     else:
         order, seen = balanced_order(batch), slice(None)
     offsets = np.zeros(len(order), dtype=np.int64)
-    offsets[seen] = np.rint(_gap_offsets(batch, order[seen]) / clock) * clock
+    offsets[seen] = np.rint(gap_offsets(batch, order[seen]) / clock) * clock
     # No gap may become too short, so all the delays grow alike if they must.
     room = max(gap - rounded(_LEAST_GAP), 0)
     asked += max(0, -int((asked[order] + offsets).min()) - room)
@@ -294,40 +289,6 @@ def check_steps(steps: Steps, limits: PulserLimits) -> None:
             f"two edges are {format_time(min(steps.durations) / 1e9)} apart, but the pulser needs "
             f"{limits.shortest_step} ns; change a time in [timing] by that much"
         )
-
-
-def _gap_offsets(batch: Batch, order: NDArray[np.int64]) -> NDArray[np.float64]:
-    """For each place in the cycle, the ns by which its gap differs from the mean."""
-    offsets = np.zeros(len(order))
-    if len({shot.delay for shot in batch.shots}) == 1:  # a calibration, which wants it as it is
-        return offsets
-    for index, shot in enumerate(batch.shots):
-        if shot.prepare and shot.read == shot.prepare:
-            places = np.flatnonzero(order == index)
-            offsets[places] = _spread(len(places))
-    return offsets
-
-
-def _spread(count: int) -> NDArray[np.float64]:
-    """So many offsets around zero, over which the hyperfine fringes average to nothing."""
-
-    def evenly(number: int, period: float) -> NDArray[np.float64]:
-        return period * ((np.arange(number) + 0.5) / number - 0.5)
-
-    if count < 4:
-        return evenly(count, _MEAN_PERIOD)
-    if count in (5, 6, 7):
-        return evenly(count, _COMMON_PERIOD)
-    if count in (4, 8, 12, 16):  # every sum of an offset for 15N and one for 14N
-        for_15n = 2 if count == 4 else 4
-        return np.add.outer(
-            evenly(for_15n, _PERIOD_15N), evenly(count // for_15n, _PERIOD_14N)
-        ).ravel()
-    parts = []
-    while count > 16 or count in (9, 10, 11, 13, 14, 15):
-        parts.append(4 + count % 4 if count % 4 else 12 if count == 20 else 16)
-        count -= parts[-1]
-    return np.concatenate([_spread(part) for part in (*parts, count)])
 
 
 def _rows(on: NDArray[np.int64], off: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -13,7 +13,8 @@ from tiled.client.container import Container
 from ..errors import InputError, StoreError
 from ._catalog import open_catalog
 from ._clients import as_catalog
-from ._run import AmbiguousUid, JournalRun, pick
+from ._lookup import AmbiguousUid, pick
+from ._run import JournalRun
 from ._streams import plain
 
 _TIME_LIMITS = ("since", "until", "start_time", "stop_time")

@@ -16,7 +16,8 @@ from ..errors import StoreError
 from ..map_documents import FRAMES, IMAGE, MEMORY, Frame
 from ..tables import SWEEP, SWEEP_KEY
 from ._journal import Entry
-from ._run import StoredRun, pick
+from ._lookup import pick
+from ._run import StoredRun
 from ._streams import NoCounts, plain, read_streams
 
 

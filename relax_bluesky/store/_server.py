@@ -11,7 +11,8 @@ from platformdirs import user_data_path
 from ..errors import InputError, StoreError
 from ..logs import logger
 from ._connection import Refused, Server
-from ._run import JournalRun, StoredRun, pick
+from ._lookup import pick
+from ._run import JournalRun, StoredRun
 from ._sender import Sender
 from ._store import Store
 

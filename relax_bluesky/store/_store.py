@@ -16,8 +16,9 @@ from ._entries import entries_of
 from ._frames import FrameFile, FrameKeeper
 from ._journal import JournalWriter, reason, try_writing, uid_of, write_atomically
 from ._listing import table_of
+from ._lookup import pick, scan_id_of
 from ._metadata import allow_any_keys
-from ._run import JournalRun, StoredRun, pick, scan_id_of
+from ._run import JournalRun, StoredRun
 
 if TYPE_CHECKING:
     from bluesky import RunEngine

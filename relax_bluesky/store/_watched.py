@@ -13,7 +13,8 @@ from ..errors import StoreError
 from ..map_documents import Frame
 from ._journal import Bookmark, Entry, read_forwards
 from ._liveness import has_writer
-from ._run import JournalRun, StoredRun, pick
+from ._lookup import pick
+from ._run import JournalRun, StoredRun
 from ._store import Store
 
 #: Each call gives the documents that no earlier call gave.

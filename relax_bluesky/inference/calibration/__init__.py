@@ -1,25 +1,19 @@
 """Fits of calibration scans: pulsed ODMR, Rabi oscillations, focus and timing."""
 
 from ._analog import LASER_NOISE, AnalogPoints, Levels
+from ._deshelving import fit_deshelving
 from ._edge import fit_edge
 from ._field import field_from, field_text
 from ._focus import FocusFit, fit_focus
+from ._lag import first_light, fit_lag, no_light
 from ._odmr import OdmrFit, fit_odmr
 from ._points import SCANS, scan_of
+from ._pumping import Pumping
 from ._rabi import RabiFit, fit_rabi
 from ._scan import FEWEST_POINTS, Fit, Scan
 from ._spectrum import LINES
 from ._strays import far_points, missed_points
-from ._timing import (
-    Gates,
-    Pumping,
-    TimingFit,
-    Trace,
-    first_light,
-    fit_deshelving,
-    fit_lag,
-    no_light,
-)
+from ._timing import Gates, TimingFit, Trace
 
 __all__ = [
     "FEWEST_POINTS",
