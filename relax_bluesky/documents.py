@@ -299,7 +299,9 @@ class Result(Summary):
     uid: str | None = None
 
     def _card(self) -> Card:
-        ending = "the run " * (self.stop_reason not in _STOP_REASONS) + self._ending()
+        ending = self._ending()
+        if self.stop_reason not in _STOP_REASONS:
+            ending = f"the run {ending}"
         spent = f"{format_time(self.lab_time)} in {counted(self.batches, 'batch')}; {ending}"
         return self.estimate._card().plus(Fields([("lab time", spent)]))
 

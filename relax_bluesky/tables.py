@@ -135,7 +135,7 @@ def _cells(table: RateTable, row: Row) -> list[str]:
     ]
     if table.plan != SWEEP:
         times = [format_time(row[name]) for name in ("begin", "end")]
-        return [str(row["segment"]), *times, *rates, "changed" * row["changed"]]
+        return [str(row["segment"]), *times, *rates, "changed" if row["changed"] else ""]
     positions = [f"{row[name]:g}" for name in table.axes]
     spent = format_time(row["lab_time"]) if row["batches"] else "-"
     return [str(row["point"]), *positions, *rates, spent, row["stop_reason"]]

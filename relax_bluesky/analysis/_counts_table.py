@@ -119,7 +119,8 @@ def _values(name: str, column: Column, unit: str | None) -> NDArray[np.float64]:
         values, least = column.numbers(), int(name == "readouts")
         right = (values >= least) & (values == np.rint(values)) & (values <= 2**53)
         need = f"a whole number from {least} to 9e15"
-        need += " (for other values, add a column 'error')" * (name == "counts")
+        if name == "counts":
+            need += " (for other values, add a column 'error')"
     if not right.all():
         row = int(right.argmin())
         cell = column.cells[row]

@@ -60,13 +60,16 @@ class FileTable(Shown):
         ):
             writer = csv.writer(out, lineterminator="\n")
             headings += ["fitted", "warning_codes", "warnings", "error"]
-            writer.writerow(["file", *headings, *["sample"] * bool(samples)])
+            if samples:
+                headings.append("sample")
+            writer.writerow(["file", *headings])
             for file in self.files:
                 measured, warnings = self._measured(file), self._warnings(file)
                 values = [x for p in parameters for x in measured.get(p.name, ("", ""))]
                 notes = [" ".join(each.code for each in warnings), "\n".join(warnings)]
                 row = [file, *values, self._fitted(file), *notes, self.errors.get(file, "")]
-                row += [samples.get(file, "")] * bool(samples)
+                if samples:
+                    row.append(samples.get(file, ""))
                 writer.writerow(map(spreadsheet_cell, row))
 
     @property

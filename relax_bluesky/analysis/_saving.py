@@ -39,5 +39,5 @@ def spreadsheet_cell(value: Any) -> Any:
     """Text stays text in a spreadsheet, and a missing number is an empty cell."""
     if isinstance(value, str):
         text = printable(value).replace("\n", "; ").replace("\t", " ")
-        return "'" * text.lstrip().startswith(tuple("=+-@")) + text
+        return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
     return "" if math.isnan(value) else value

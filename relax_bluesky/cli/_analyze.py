@@ -73,7 +73,10 @@ def _each_file(args: argparse.Namespace, options: dict[str, Any]) -> int:
             raise InputError(f"cannot save the table as {args.table}: end the name in .csv")
         check_table_path(args.table)
     table = analyze_files(args.sources, **options)
-    print_json(table.as_list()) if args.json else print(table)
+    if args.json:
+        print_json(table.as_list())
+    else:
+        print(table)
     if args.table:
         table.save(args.table)
     return int(bool(table.errors))

@@ -61,7 +61,10 @@ def _fit_file(args: argparse.Namespace) -> int:
     from ..analysis import fit_calibration
 
     fit = fit_calibration(args.file, args.kind, line=args.line, **file_options(args))
-    print_json(fit.as_dict()) if args.json else print(fit)
+    if args.json:
+        print_json(fit.as_dict())
+    else:
+        print(fit)
     _plot(args, fit)
     return int(not fit.good)
 

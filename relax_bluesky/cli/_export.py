@@ -2,6 +2,7 @@
 
 import argparse
 
+from ..quantities import counted
 from ._analyze import add_fit_options, fit_options
 from ._display import print_json
 from ._file_options import add_source_options, source_options
@@ -24,5 +25,5 @@ def main(args: argparse.Namespace) -> int:
     elif isinstance(analysis, MapAnalysis):
         print(f"wrote {args.file}: the map of {analysis.source}", analysis, sep="\n")
     else:
-        print(f"wrote {args.file}: {analysis.batches} batches of {analysis.source}")
+        print(f"wrote {args.file}: {counted(analysis.batches or 0, 'batch')} of {analysis.source}")
     return 0

@@ -11,7 +11,8 @@ _TIMES = ("laser", "gate", "laser_lag")
 
 def rig_card(record: Mapping[str, Any]) -> Card:
     """From the rig's `record`: its file, with the timing and the tuning as they are now."""
-    fields = [("rig", record["name"] + ", on a simulated NV" * bool(record.get("simulator")))]
+    name = record["name"]
+    fields = [("rig", f"{name}, on a simulated NV" if record.get("simulator") else name)]
     fields += [(part, record[part]["driver"]) for part in ("pulser", "counter")]
     times = (f"{key} {format_time(record['timing'][key])}" for key in _TIMES)
     fields.append(("timing", ", ".join(times)))

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..caveats import Caveat, encode_warnings
 from ..display import Card, Fields, Shown
-from ..quantities import format_measured, format_time
+from ..quantities import counted, format_measured, format_time
 from ._tile import Floats
 
 #: What each number in `MapEstimate.flags` means. Stored maps hold the numbers: only append.
@@ -106,7 +106,7 @@ class Region(Shown):
 
     def _card(self) -> Card:
         t1 = format_measured(self.t1, self.sigma_t1, "time") if self.t1 > 0 else "not determined"
-        fields = [("region t1", f"{t1}, from {self.pixels} pixel{'s' * (self.pixels != 1)}")]
+        fields = [("region t1", f"{t1}, from {counted(self.pixels, 'pixel')}")]
         if self.stretch and self.sigma_stretch:
             fields.append(("stretch", format_measured(self.stretch, self.sigma_stretch, "number")))
         return Card(self.warnings, [Fields(fields)])

@@ -158,7 +158,7 @@ def _value(value: Any, unit: str | None) -> str:
         text = f"{value} {unit}"
     else:
         text = _SECRET_IN_ADDRESS.sub("(hidden)", str(value))
-    return text[:_LONGEST_VALUE] + "\u2026" * (len(text) > _LONGEST_VALUE)
+    return text if len(text) <= _LONGEST_VALUE else text[:_LONGEST_VALUE] + "\u2026"
 
 
 def _quantity(value: float, unit: str | None) -> str:

@@ -56,7 +56,7 @@ def _report(
         raise StoreError(heading.status.detail)
     run, analyses = entry.runs[-1], []
     if options and entry.kind not in ("relaxometry", "map"):
-        hint = "; add --point for one of its points" * (entry.kind == SWEEP)
+        hint = "; add --point for one of its points" if entry.kind == SWEEP else ""
         raise InputError(f"{flags[0]} is for a single measurement, not for this {entry.kind}{hint}")
 
     def analyse(course: Course) -> Analysis:

@@ -172,7 +172,9 @@ def _show_outlook(view: View, course: Course) -> None:
     """The time to the goal or to a limit, whichever comes first."""
     limits, latest = course.run.start.get("plan_args", {}), course.latest
     if goal := limits.get("precision"):
-        view.facts["Goal"] = f"{100 * goal:g} %" + " a segment" * (course.kind == TRACK)
+        view.facts["Goal"] = f"{100 * goal:g} %"
+        if course.kind == TRACK:
+            view.facts["Goal"] += " a segment"
         if course.kind == "map" and limits.get("share"):
             view.facts["Goal"] += f" in {100 * limits['share']:g} % of the pixels"
     if "time_left" not in latest:

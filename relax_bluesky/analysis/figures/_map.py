@@ -198,7 +198,10 @@ def _histogram(axes: Axes, t1: Array, typical: float, unit: str) -> None:
 
 
 def _region_title(region: Region, is_all: bool) -> str:
-    title = f"(d) {region.pixels:,} {'usable ' * is_all}pixel{'s' * (region.pixels != 1)}"
+    pixels = "pixel" if region.pixels == 1 else "pixels"
+    title = (
+        f"(d) {region.pixels:,} usable {pixels}" if is_all else f"(d) {region.pixels:,} {pixels}"
+    )
     if not region.t1 > 0:
         return title
     title += f": $T_1$ = {format_measured(region.t1, region.sigma_t1, 'time')}"

@@ -45,7 +45,9 @@ def plot_sequence(batch: Batch, rig: "Rig | None" = None) -> Figure:
     with styled_figure(7.0, 0.6 + 1.55 * len(rows)) as figure:
         for axes, row in zip(figure.subplots(len(rows), squeeze=False)[:, 0], rows, strict=True):
             _draw_row(axes, sequence, row)
-        left_out = f" (the first {len(places)} of {len(first)} kinds)" * (len(first) > len(places))
+        left_out = ""
+        if len(first) > len(places):
+            left_out = f" (the first {len(places)} of {len(first)} kinds)"
         figure.suptitle(
             f"A cycle of {len(sequence.order)} shots{left_out} lasts "
             f"{_time(sequence.period / 1e9)}, and is played {sequence.batch.repetitions:,} times"
@@ -82,7 +84,7 @@ def _draw_row(axes: Axes, sequence: "Sequence", places: np.ndarray) -> None:
             bars = [(on, off - on) for on, off in spans]
             axes.broken_barh(bars, (-level, 0.7), color=color, linewidth=0)
         shot = sequence.batch.shots[sequence.order[place]]
-        times = rf" $\times${shot.repeats}" * (shot.repeats > 1)
+        times = rf" $\times${shot.repeats}" if shot.repeats > 1 else ""
         label = f"{signal_label(shot.signal)}{times}\n" + rf"$\tau$ = {_time(shot.delay)}"
         axes.text((left + positions[-1]) / 2, 0.9, label, ha="center", va="bottom", fontsize=7)
         axes.axvline(positions[-1], color="0.7", linewidth=0.5, linestyle=":")

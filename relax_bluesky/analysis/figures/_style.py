@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 from ...errors import InputError
 from ...inference import MODELS, PARAMETERS
 from ...text import printable
-from .._saving import replacing
+from .._saving import check_folder, replacing
 
 #: Okabe and Ito's palette. Series also differ in marker, so that they survive a grey print.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#777777")
@@ -195,7 +195,8 @@ def _tick_label(value: float) -> str:
     if value <= 0 or 1e-3 <= value < 1e5:
         return f"{value:g}"
     digit, exponent = f"{value:.0e}".split("e")
-    return "$" + rf"{digit}\times" * (digit != "1") + f"10^{{{int(exponent)}}}$"
+    factor = "" if digit == "1" else rf"{digit}\times"
+    return f"${factor}10^{{{int(exponent)}}}$"
 
 
 def note(axes: Axes, text: str) -> None:
@@ -213,8 +214,7 @@ def check_figure_path(path: str | os.PathLike[str]) -> None:
     """Refuse a file that `save_figure` could not write, before time is spent on its contents."""
     if Path(path).suffix.lower() not in _FORMATS:
         raise InputError(f"cannot save a figure as {path}: end the name in {', '.join(_FORMATS)}")
-    if not Path(path).parent.is_dir():
-        raise InputError(f"cannot save {path}: there is no folder {Path(path).parent}")
+    check_folder(Path(path))
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: float = 300) -> None:

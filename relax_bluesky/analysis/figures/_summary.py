@@ -110,11 +110,11 @@ def _headline(analysis: Analysis) -> str:
 
 
 def _budget(analysis: Analysis) -> list[str]:
-    if isinstance(analysis, MapAnalysis):
+    if isinstance(analysis, MapAnalysis) or not analysis.estimate.budget:
         return []
     estimate = analysis.estimate
     lines = [f"{cause} {', '.join(cells)}" for cause, *cells in map(budget_cells, estimate.budget)]
-    return [f"Error budget of {', '.join(estimate.parameters)}: {';  '.join(lines)}"] * bool(lines)
+    return [f"Error budget of {', '.join(estimate.parameters)}: {';  '.join(lines)}"]
 
 
 def _origin(analysis: Analysis) -> str:

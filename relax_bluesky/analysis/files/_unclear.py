@@ -47,5 +47,7 @@ def _example(
     if len(signal.shape) == 2:
         index = "[{}]" if signal.shape[1] == axis.shape[0] else "[:,{}]"
         roles.append(f"signal={signal.name}{index.format(0)}")
-        return roles + [f"reference={signal.name}{index.format(1)}"] * (2 in signal.shape)
+        if 2 in signal.shape:
+            roles.append(f"reference={signal.name}{index.format(1)}")
+        return roles
     return [*roles, f"signal={name(signal)}"]

@@ -28,7 +28,9 @@ def read_workbook(raw: bytes, source: str, decimal: str | None) -> Contents:
     contents = Contents(source)
     for title, lines in sheets.items():
         try:
-            contents.arrays += read_table(lines, source, decimal, (title,) * (len(sheets) > 1))
+            contents.arrays += read_table(
+                lines, source, decimal, (title,) if len(sheets) > 1 else ()
+            )
         except InputError as error:
             if len(sheets) == 1:
                 raise
