@@ -3,7 +3,7 @@
 from ._budget import budget_cells
 from ._contrast import Contrast, polarity
 from ._decays import Decay
-from ._estimate import Estimate, renumbered
+from ._estimate import Estimate, model_check_text, renumbered
 from ._estimator import Estimator
 from ._models import MODELS, PARAMETERS, Model, SingleRate, TwoRate, with_errors
 from ._posterior import Posterior
@@ -25,6 +25,7 @@ __all__ = [
     "TwoRate",
     "budget_cells",
     "measurements",
+    "model_check_text",
     "polarity",
     "reciprocal",
     "renumbered",

@@ -66,14 +66,19 @@ class Estimate(Shown, _Values):
             for name, (mean, sigma) in self.measured.items()
         ]
         card = Card(self.warnings, [Fields(values)])
-        if self.gamma_dq_limit is not None and not self.warnings:
-            card = card.plus(self._assumption(self.gamma_dq_limit))
+        if check := model_check_text(self):
+            card = card.plus(check)
         return card.plus(budget_table(self.budget)) if self.budget else card
 
-    def _assumption(self, limit: float) -> str:
-        if limit < min(mean for mean, _ in self.measured.values()):
-            return f"model check: any +1 <-> -1 rate is below {limit / 1e3:.2g} /ms"
-        return "model check: these shots cannot see a +1 <-> -1 rate; the result assumes none"
+
+def model_check_text(estimate: Estimate) -> str:
+    """What the check says of a +1 <-> -1 rate, if it was sought and nothing is doubtful."""
+    limit = estimate.gamma_dq_limit
+    if limit is None or estimate.warnings:
+        return ""
+    if limit < min(mean for mean, _ in estimate.measured.values()):
+        return f"model check: any +1 <-> -1 rate is below {limit / 1e3:.2g} /ms"
+    return "model check: these shots cannot see a +1 <-> -1 rate; the result assumes none"
 
 
 def renumbered(estimate: Estimate, new_number: Callable[[int], int]) -> Estimate:

@@ -107,7 +107,7 @@ class MapAgent:
     @property
     def width(self) -> float:
         """The relative error that `share` of the usable pixels has reached, in a sample of them."""
-        errors = self._sampled_errors()
+        errors = self._sampled_errors
         share = self._settings.share
         return float(np.quantile(errors, share, method="higher")) if errors.size else inf
 
@@ -127,7 +127,7 @@ class MapAgent:
         """The median `t1` and `sigma_t1` of some pixels, the `share` of them that has the
         precision, and their `brightness` and `contrast` in the last batch. NaN is not known yet."""
         found = dict.fromkeys(("t1", "sigma_t1", "share", "brightness", "contrast"), nan)
-        if not (errors := self._sampled_errors()).size:
+        if not (errors := self._sampled_errors).size:
             return found
         pixels, _ = self._fit.sampled
         light, signal = (each[pixels.usable] for each in self._levels)
@@ -155,7 +155,7 @@ class MapAgent:
         """Whether to give up: there is too little contrast or light, or no pixel is usable."""
         if self.batches < 3 or not self._fit.can_fit:
             return False
-        return not self._sampled_errors().size or self._fit.no_contrast
+        return not self._sampled_errors.size or self._fit.no_contrast
 
     @property
     def overhead(self) -> float:
@@ -203,7 +203,8 @@ class MapAgent:
 
     def _forget(self) -> None:
         self._suggested = None
-        vars(self).pop("_fit", None)
+        for name in ("_fit", "_sampled_errors"):
+            vars(self).pop(name, None)
 
     @cached_property
     def _fit(self) -> MapFit:
@@ -247,6 +248,7 @@ class MapAgent:
         sizes = zip(self.shape, too_much.shape, strict=True)
         return too_much[np.ix_(*(np.arange(fine) * coarse // fine for fine, coarse in sizes))]
 
+    @cached_property
     def _sampled_errors(self) -> Floats:
         """The relative errors of T1 in the sample's usable pixels."""
         if not self._fit.can_fit:
@@ -272,7 +274,7 @@ class MapAgent:
         is_due = self._played > 1.5 * self._designed_at and len(self._cycles) < _MOST_CYCLES
         if self._settings.delays or not is_due or not self._fit.can_fit:
             return
-        errors, (total, field) = self._sampled_errors(), self._fit.field
+        errors, (total, field) = self._sampled_errors, self._fit.field
         pixels, fit = self._fit.sampled
         if errors.size and np.median(errors) < _PIXELS_KNOWN:
             population = population_of(pixels, fit, self._settings.share)

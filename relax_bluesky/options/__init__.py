@@ -6,7 +6,6 @@ Nothing here imports NumPy, so that ``--help`` is quick.
 from ._declared import (
     FIT_SETTINGS,
     MICROWAVES,
-    PAPER_PROTOCOL,
     TIMING_SETTINGS,
     AgentOptions,
     CurveOptions,
@@ -32,7 +31,6 @@ from ._studies import STUDY_OPTIONS
 __all__ = [
     "FIT_SETTINGS",
     "MICROWAVES",
-    "PAPER_PROTOCOL",
     "STUDY_OPTIONS",
     "TIMING_SETTINGS",
     "AgentOptions",

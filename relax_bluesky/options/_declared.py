@@ -26,9 +26,9 @@ MICROWAVES: dict[str, tuple[tuple[int, ...], ...]] = {
     "minus": ((-1,),),
     "none": ((),),
 }
-PAPER_PROTOCOL = "+0,00;-0,00"
+_PAPER_PROTOCOL = "+0,00;-0,00"
 _CLOUDS = ("obe", "optbayesexpt")
-_RIGS_OWN = {"from_rig": True, "has_flag": False}
+RIGS_OWN = {"from_rig": True, "has_flag": False}
 _WAIT, _DURATION = quantity("time", 0), quantity("time", 1e-3)
 
 
@@ -61,30 +61,30 @@ class AgentOptions(Options):
         None,
         "The shortest and longest delay besides zero: by default, all that suit the prior.",
     )
-    overhead: float = option(_WAIT, "1s", "The time lost per batch.", **_RIGS_OWN)
+    overhead: float = option(_WAIT, "1s", "The time lost per batch.", **RIGS_OWN)
     shot_overhead: float = option(
-        _WAIT, "4us", "The time that a shot takes besides its delay.", **_RIGS_OWN
+        _WAIT, "4us", "The time that a shot takes besides its delay.", **RIGS_OWN
     )
     dead_time: float = option(
         _WAIT,
         "1us",
         "The part of shot_overhead in which the spin relaxes: deshelving wait and pulses.",
         fit=True,
-        **_RIGS_OWN,
+        **RIGS_OWN,
     )
     deshelving: float = option(
         _WAIT,
         "0s",
         "From the light to the middle of the first pulse. The counts likelihood corrects for it.",
         fit=True,
-        **_RIGS_OWN,
+        **RIGS_OWN,
     )
     delay_offset: float = option(
         _WAIT,
         "0s",
         "Between the middles of the two pulses at zero delay. It is corrected for too.",
         fit=True,
-        **_RIGS_OWN,
+        **RIGS_OWN,
     )
     max_batch_time: float = option(
         _DURATION, "5min", "The longest batch, when the agent chooses the repetitions."
@@ -93,7 +93,7 @@ class AgentOptions(Options):
         whole(1), None, "A fixed number of cycles in each batch, as in the paper."
     )
     max_shots: int = option(
-        whole(8), 504, "The most shots in one cycle, repeats included.", **_RIGS_OWN
+        whole(8), 504, "The most shots in one cycle, repeats included.", **RIGS_OWN
     )
     microwaves: str = option(
         choice(*MICROWAVES),
@@ -134,7 +134,7 @@ class AgentOptions(Options):
     )
     protocol: str = option(
         TEXT,
-        PAPER_PROTOCOL,
+        _PAPER_PROTOCOL,
         "Two pairs of signals, such as ++,+0;--,-0.",
         strategies=("nob", "nap", *_CLOUDS),
     )

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ._declared import AgentOptions
+from ._declared import RIGS_OWN, AgentOptions
 from ._option import FRACTION, Kind, Options, bounds, option, quantity, whole
 
 
@@ -12,9 +12,6 @@ def _shared(name: str, **changes: Any) -> Any:
 
 def _electrons(value: Any, name: str) -> float:
     return quantity("fraction", 0).parse(value, name=name)
-
-
-_RIGS_OWN = {"from_rig": True, "has_flag": False}
 
 
 class MapOptions(Options):
@@ -43,14 +40,14 @@ class MapOptions(Options):
     overhead: float = _shared("overhead")
     shot_overhead: float = _shared("shot_overhead", default="30us")
     max_shots: int = _shared("max_shots", default=100_000)
-    frame_shots: int = option(whole(1), 200, "The most shots in one frame.", **_RIGS_OWN)
+    frame_shots: int = option(whole(1), 200, "The most shots in one frame.", **RIGS_OWN)
     frame_overhead: float = option(
-        quantity("time", 0), "0s", "The time lost per frame, as in its readout.", **_RIGS_OWN
+        quantity("time", 0), "0s", "The time lost per frame, as in its readout.", **RIGS_OWN
     )
     read_noise: float = option(
         Kind(_electrons, float, "ELECTRONS", (0, None)),
         0.0,
         "The noise that one frame adds to a pixel, in electrons.",
         fit=True,
-        **_RIGS_OWN,
+        **RIGS_OWN,
     )

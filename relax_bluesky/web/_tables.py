@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from ..analysis import Course
-from ..inference import Estimate, budget_cells
+from ..inference import Estimate, budget_cells, model_check_text
 from ..tables import SWEEP, RateTable, Row, text_table
 from ._wording import symbol, typeset
 
@@ -33,9 +33,10 @@ class Table(NamedTuple):
 
 def budget_table(estimate: Estimate) -> Table:
     budget = estimate.budget
-    checks = [part for part in estimate._card().parts if isinstance(part, str)]
     headings = ["cause", *(symbol(name) for line in budget[:1] for name in line["shifts"])]
-    note = " ".join([_BUDGET_NOTE, *(f"{typeset(line.capitalize())}." for line in checks)])
+    note = _BUDGET_NOTE
+    if check := model_check_text(estimate):
+        note += f" {typeset(check.capitalize())}."
     return Table("Error budget", headings, [*map(budget_cells, budget)], note)
 
 
