@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from relax_bluesky import open_store
+from tests.runs.servers import Network, stock_server
 
 
 @pytest.fixture
@@ -49,6 +50,20 @@ def computer(monkeypatch, tmp_path):
     monkeypatch.delenv("TILED_API_KEY", raising=False)
     move_to("bench")
     return move_to
+
+
+@pytest.fixture(scope="module")
+def port(tmp_path_factory):
+    """That of a stock Tiled server."""
+    with stock_server(tmp_path_factory.mktemp("stock")) as port:
+        yield port
+
+
+@pytest.fixture
+def network(port):
+    network = Network(port)
+    yield network
+    network.close()
 
 
 @pytest.fixture

@@ -29,17 +29,11 @@ from relax_bluesky.plans import relaxometry, t1_map
 from relax_bluesky.store import _sender
 from tests.runs.cameras import QUICK, all_frames, camera_rig, same_map
 from tests.runs.composed import compose, plain, write
-from tests.runs.servers import API_KEY, Network, stock_server, wait_until
+from tests.runs.servers import API_KEY, wait_until
 
 pytestmark = pytest.mark.slow
 each_storage = pytest.mark.parametrize("address", ["sqlite", "duckdb"], indirect=True)
 on_duckdb = pytest.mark.parametrize("address", ["duckdb"], indirect=True)
-
-
-@pytest.fixture(scope="module")
-def port(tmp_path_factory):
-    with stock_server(tmp_path_factory.mktemp("stock")) as port:
-        yield port
 
 
 @pytest.fixture
@@ -65,13 +59,6 @@ def address(request, port, connect):
     root = connect(f"http://127.0.0.1:{port}/api/v1/metadata/{storage}")
     specs = [Spec("CatalogOfBlueskyRuns", version="3.0")] if storage == "duckdb" else []
     return root.create_container(uuid.uuid4().hex, specs=specs).uri
-
-
-@pytest.fixture
-def network(port):
-    network = Network(port)
-    yield network
-    network.close()
 
 
 @pytest.fixture

@@ -3,7 +3,7 @@ import shutil
 import pytest
 
 from relax_bluesky.web import _board, _pacing
-from tests.runs.conftest import RE, computer, loop, store  # noqa: F401
+from tests.runs.conftest import RE, computer, loop, network, port, store  # noqa: F401
 from tests.web.pages import served
 
 QUIET = (

@@ -17,16 +17,10 @@ from relax_bluesky.cli import main
 from relax_bluesky.devices import simulated_rig
 from relax_bluesky.plans import t1_map
 from relax_bluesky.store import _copy, _sender, _watched_server
-from tests.runs.servers import API_KEY, Network, stock_server, wait_until
+from tests.runs.servers import API_KEY, wait_until
 from tests.web.pages import Bench, rows_of, served, shown, text_of
 
 pytestmark = pytest.mark.slow
-
-
-@pytest.fixture(scope="module")
-def port(tmp_path_factory):
-    with stock_server(tmp_path_factory.mktemp("stock")) as port:
-        yield port
 
 
 @pytest.fixture
@@ -41,13 +35,6 @@ def catalog(port, computer, monkeypatch):
 def store(catalog):
     with open_store(f"{catalog.uri}?api_key={API_KEY}") as store:
         yield store
-
-
-@pytest.fixture
-def network(port):
-    network = Network(port)
-    yield network
-    network.close()
 
 
 @pytest.fixture
