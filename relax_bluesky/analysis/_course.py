@@ -89,8 +89,10 @@ class Course:
             raise InputError(self._fault)
 
     def _take(self, run: StoredRun, name: str, document: Document) -> None:
-        if self.kind in ("relaxometry", "map"):
+        if self.kind == "map":
             self._live._receive(name, document, stored=run)
+        elif self.kind == "relaxometry":
+            self._live(name, document)
         if name == "descriptor":
             self._describe(document)
         for stream, row in self._streams.rows(name, document):

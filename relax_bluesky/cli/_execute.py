@@ -65,10 +65,8 @@ def execute(plan: Any, rig: "Rig", store: "Store", *subscribers: Subscriber) -> 
     store.attach(RE)
     for subscriber in subscribers:
         RE.subscribe(_guarded(subscriber))
-    with (
-        noting_signals(outcome.note_signal),
-        redirect_stdout(StringIO()),
-    ):  # the RunEngine's chatter
+    chatter = StringIO()  # what the RunEngine prints is of no use at a command line
+    with noting_signals(outcome.note_signal), redirect_stdout(chatter):
         try:
             outcome.value = cast("RunEngineResult", RE(plan)).plan_result
         except RunEngineInterrupted:

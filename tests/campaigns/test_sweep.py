@@ -1,6 +1,7 @@
 import csv
 import json
 import math
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -218,6 +219,19 @@ def test_an_interrupted_sweep_resumes_within_its_point(RE, store, capsys, tmp_pa
     assert measuring < done["lab_time"] < measuring + 60
     assert main([*command, "--show", "last"]) == 0
     assert json.loads(capsys.readouterr().out) == done
+
+
+def test_the_command_that_an_unfinished_sweep_suggests_finishes_it(tmp_path, capsys, monkeypatch):
+    def silent(*args):
+        raise TimeoutError("the counter is silent")
+
+    words = ["sweep", "magnet=20mT", "--max-batches", "2", "--calibrate", "none"]
+    with monkeypatch.context() as patch:
+        patch.setattr(type(bright_rig().counter), "counts", silent)
+        assert main([*words, "--retries", "0", "--store", str(tmp_path / "Ann's runs")]) == 1
+    command = capsys.readouterr().err.partition("to measure the rest: relax-bluesky ")[2]
+    assert main(shlex.split(command)) == 0
+    assert read_rates("last", tmp_path / "Ann's runs").rows[0]["stop_reason"] == "max_batches"
 
 
 def test_a_time_budget_applies_to_each_point(tmp_path, capsys):

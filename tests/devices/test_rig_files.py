@@ -63,7 +63,7 @@ def test_files_as_windows_saves_them(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("version = 1", "version = 2", "format 2.*upgrade"),
+        ("version = 1", "version = 2", "format version 2.*upgrade"),
         ("version = 1", "", "version: this key is missing"),
         ('"300ns"', "300", "timing.gate: '300' has no unit"),
         ('"300ns"', "300ns", "not valid TOML.*line 8.*quotes"),

@@ -66,8 +66,10 @@ def test_the_stored_frames_are_those_of_the_rig_and_give_the_same_map(store, mea
 
 
 def test_an_agent_is_fed_only_what_is_new(store, measured):
-    agent = store[1].map_agent()
-    assert [feed(agent, store[number]) for number in (1, 2, 2)] == [0, 1, 0]
+    agent, fed = store[1].map_agent(), []
+    for number, batches in ((1, 0), (2, 1), (2, 1)):
+        feed(agent, store[number], fed.append)
+        assert len(fed) == batches
     assert same_map(agent.review(), measured[1].estimate)
 
 

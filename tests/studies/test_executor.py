@@ -192,7 +192,7 @@ def test_newer_damaged_and_unwritable_stores_of_trials_are_refused(kept, tmp_pat
     with closing(sqlite3.connect(path)) as database:
         database.execute("PRAGMA user_version = 99")
     before = path.read_bytes()
-    with pytest.raises(StoreError, match=r"format 99.*upgrade"):
+    with pytest.raises(StoreError, match=r"format version 99.*upgrade"):
         run_all(abs, [1], kept, "tasks")
     assert path.read_bytes() == before
     path.write_bytes(b"not a database" * 100)
