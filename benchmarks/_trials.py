@@ -1,5 +1,7 @@
 """Seeded trials on every core, and Markdown tables of their results."""
 
+from collections.abc import Callable
+
 from loky import get_reusable_executor
 
 from relax_bluesky.inference import PARAMETERS
@@ -9,8 +11,8 @@ from relax_bluesky.studies._paper_settings import PAPER
 PAPER_NOB = {"strategy": "nob", **PAPER}
 
 
-def outcomes(trials: list[Trial]) -> list[dict]:
-    found = list(get_reusable_executor().map(measure, trials, chunksize=4))
+def outcomes(trials: list[Trial], run: Callable[[Trial], dict] = measure) -> list[dict]:
+    found = list(get_reusable_executor().map(run, trials, chunksize=4))
     assert all(outcome["reached"] for outcome in found), "a trial never reached its width"
     return found
 

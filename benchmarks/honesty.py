@@ -1,10 +1,15 @@
 """Are the error bars honest? z = (estimate - truth) / sigma, over seeded runs to 7 % width."""
 
+import importlib.util
+from dataclasses import replace
+from unittest.mock import patch
+
 import numpy as np
 
 from relax_bluesky.physics import Rates, Readout
+from relax_bluesky.studies._measurement import Trial, measure
 
-from ._trials import Trial, header, outcomes, row, scores
+from ._trials import header, outcomes, row, scores
 
 RUNS = 200
 DRIFT = {"drift": True}
@@ -55,11 +60,29 @@ def _trial(case: int, index: int) -> Trial:
     return Trial(LONG | settings, Rates(plus, minus, dq), index=index, **options)
 
 
+def _measure_with_fewer_delays(trial: Trial) -> dict:
+    """NIST's library is too slow for the usual 1000 x 1000 delays."""
+    with patch("relax_bluesky.strategies._nob._DELAYS", 100):
+        return measure(trial)
+
+
+def _report(name: str, trials: list[Trial], found: list[dict]) -> None:
+    z = np.array(list(map(scores, trials, found)))
+    warned = np.mean([bool(set(o["warning_codes"]) - {"all-optical"}) for o in found])
+    row(name, f"{z.mean():+.2f}", f"{z.std():.2f}", f"{warned:.1%}")
+
+
+def _nist_library() -> None:
+    case = [name for name, _, _ in CASES].index("obe, drift")
+    trials = [_trial(case, index) for index in range(RUNS)]
+    trials = [replace(t, agent=t.agent | {"strategy": "optbayesexpt"}) for t in trials]
+    _report("optbayesexpt, drift", trials, outcomes(trials, _measure_with_fewer_delays))
+
+
 def main() -> None:
     header("Case", "Mean z", "Spread", "Runs that warn")
     for case, (name, _, _) in enumerate(CASES):
         trials = [_trial(case, index) for index in range(RUNS)]
-        found = outcomes(trials)
-        z = np.array(list(map(scores, trials, found)))
-        warned = np.mean([bool(set(o["warning_codes"]) - {"all-optical"}) for o in found])
-        row(name, f"{z.mean():+.2f}", f"{z.std():.2f}", f"{warned:.1%}")
+        _report(name, trials, outcomes(trials))
+    if importlib.util.find_spec("optbayesexpt"):
+        _nist_library()
