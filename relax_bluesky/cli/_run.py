@@ -90,7 +90,8 @@ def _report(result: "Result", store: "Store", args: argparse.Namespace, simulate
         kind = "simulated run" if simulated else "run"
         print(f"{result}\nstored as   = {kind} {run} in {store.location}")
         if args.command == "map" and result.batches:
-            print(f"the picture : relax-bluesky analyze {run}{where} --plot map.png")
+            if not args.plot:
+                print(f"the picture : relax-bluesky analyze {run}{where} --plot map.png")
             print(f"the arrays  : relax-bluesky export {run} map.nc{where}")
     sys.stdout.flush()
     if result.stop_reason in ("interrupted", "failed"):

@@ -207,7 +207,7 @@ def test_the_command_maps_and_lists_the_simulated_sample(tmp_path, monkeypatch, 
     assert main(["map", "--sample", "plate 3", "--plot", "map.png"]) == 0
     printed = capsys.readouterr().out
     assert "the precision was reached" in printed and "warning" not in printed
-    assert Path("map.png").stat().st_size > 20_000
+    assert Path("map.png").stat().st_size > 20_000 and "--plot" not in printed
     (arrays,) = (line for line in printed.splitlines() if line.startswith("the arrays"))
     assert main(arrays.partition("relax-bluesky ")[2].split()) == 0
     assert main(["runs"]) == 0
