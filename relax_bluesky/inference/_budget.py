@@ -57,9 +57,12 @@ def budget_cells(line: Mapping[str, Any]) -> list[str]:
 
 
 def _percent(shift: float, kind: str) -> str:
+    """A small bound or error must not be rounded to zero."""
     if kind == "bound":
-        return f"< {100 * shift:.1f} %" if shift < 1 else "unknown"
-    return f"{100 * shift:{'' if kind == 'sigma' else '+'}.1f} %"
+        return f"< {max(100 * shift, 0.1):.1f} %" if shift < 1 else "unknown"
+    if kind == "sigma":
+        return f"{100 * shift:.1g} %" if shift < 1e-3 else f"{100 * shift:.1f} %"
+    return f"{100 * shift:+.1f} %"
 
 
 def budget_table(budget: Sequence[Mapping[str, Any]]) -> Table:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from relax_bluesky import Agent, Batch, Shot
+from relax_bluesky.inference import budget_cells
 from tests.agent.truth import expected, paper_batch, run, scores, warns
 
 TRUTH = {"gamma_plus": 3e3, "gamma_minus": 1e3}
@@ -13,6 +14,14 @@ def fed(means, seed=0, **settings):
     for mean in means:
         agent.ingest(BATCH, rng.poisson(mean))
     return agent.review()
+
+
+@pytest.mark.parametrize(
+    ("kind", "cells"), [("bound", ["< 0.1 %", "< 1.2 %"]), ("sigma", ["0.03 %", "1.2 %"])]
+)
+def test_the_budget_shows_no_small_bound_or_error_as_zero(kind, cells):
+    line = {"cause": "charge", "kind": kind, "shifts": {"gamma_plus": 3e-4, "gamma_minus": 0.012}}
+    assert budget_cells(line)[1:] == cells
 
 
 def test_clean_runs_rarely_warn():
