@@ -15,6 +15,7 @@ from ._order import (
 )
 from ._rates import Rates, Readout, photons_per_shot
 from ._readings import LEAST_READOUTS, Readings, errors_of
+from ._shape import EARLY, Shape
 from ._shots import TRANSITIONS, Array, Batch, Level, Shot, brightness_of, contrasts_of
 from ._terms import (
     OPTICAL,
@@ -31,6 +32,7 @@ from ._terms import (
 )
 
 __all__ = [
+    "EARLY",
     "GYROMAGNETIC_RATIO",
     "LEAST_READOUTS",
     "MOST_SHOTS",
@@ -48,6 +50,7 @@ __all__ = [
     "Rates",
     "Readings",
     "Readout",
+    "Shape",
     "Shot",
     "Terms",
     "balanced_order",
