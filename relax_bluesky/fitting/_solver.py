@@ -21,8 +21,8 @@ _AS_STATED, _LOG_LEVELS = 0.8, 5.0
 _FINEST = 1e-6
 #: The evidence that a stray costs, besides the choice of its place.
 _STRAY_COST = 3.0
-#: The chance that a rig has not settled at the first point, and then again at each next one.
-_UNSETTLED = 0.25
+#: The odds that a rig has not settled at the first point, and then again at each next one.
+_UNSETTLED, _STILL_UNSETTLED = 0.3, 0.05
 _MOST_ROUNDS = 8
 
 
@@ -119,6 +119,14 @@ def solve(
     return found
 
 
+def with_first_points(fit: Callable[[int], Solution], most: int = 3) -> list[Solution]:
+    """``fit(unsettled)`` for 0, 1, 2... unsettled points, for as long as the evidence holds up."""
+    found = [fit(0)]
+    while len(found) <= most and found[-1].evidence > max(each.evidence for each in found) - 3:
+        found.append(fit(len(found)))
+    return found
+
+
 def chances(evidences: Sequence[float] | Array) -> Array:
     """The probability of each of several models, from their evidences."""
     odds = np.exp(np.array(evidences) - max(evidences))
@@ -154,7 +162,9 @@ class _Problem:
         usual_span = float(np.ptp(np.quantile(points.y, [0.1, 0.9]))) or self.span
         self.least_level = 1.0 if points.known else _FINEST * usual_span / points.errors.max()
         self.is_unsettled = points.x < np.unique(points.x)[unsettled]
-        self.log_prior = np.log(_UNSETTLED**unsettled * (1 - _UNSETTLED))
+        self.log_prior = np.log(
+            _UNSETTLED * _STILL_UNSETTLED ** (unsettled - 1) if unsettled else 1
+        )
 
     def with_unsettled(self, noise: Noise) -> Noise:
         """An unsettled point may be off by about half of the curve's range."""
@@ -282,4 +292,7 @@ class _Problem:
         # A stray makes the others look bad too, so only the worst join in each round.
         new = np.pad(np.where(found.strays, 0.0, misses * weights), 1)
         is_worst = new[1:-1] >= np.maximum(np.maximum(new[:-2], new[2:]), new.max() / 2)
-        return np.where(pays & (found.strays | is_worst), misses, 0.0)
+        # The level falls once the strays are out, so their variances must stay ahead of it.
+        rest = (found.residuals * weighted[:, -1])[~found.strays].sum() / freedom
+        fall = max(noise.level**2 / max(rest, self.least_level**2), 1.0)
+        return pays * misses * np.where(found.strays, fall, 1e6 * is_worst)

@@ -5,7 +5,7 @@ import pytest
 from scipy import signal, stats
 
 from relax_bluesky.fitting._noise import Noise
-from relax_bluesky.fitting._solver import Points, Prior, chances, solve
+from relax_bluesky.fitting._solver import Points, Prior, chances, solve, with_first_points
 
 WIDE = [Prior(0, 100), Prior(0, 100)]
 
@@ -85,7 +85,8 @@ def test_strays_of_any_size_are_found_and_no_others(size, memory):
 def test_the_evidence_says_how_many_first_points_are_unsettled(count):
     y = np.linspace(0, 20, 15) + np.random.default_rng(5).normal(size=15)
     y[:count] += 10
-    assert np.argmax([line(y, unsettled=each).evidence for each in range(4)]) == count
+    found = with_first_points(lambda unsettled: line(y, unsettled=unsettled))
+    assert np.argmax([each.evidence for each in found]) == count
 
 
 def test_limits_hold_and_the_unit_does_not_matter():
