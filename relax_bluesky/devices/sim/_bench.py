@@ -10,10 +10,12 @@ from ...physics import GYROMAGNETIC_RATIO, Rates
 from .._sequence import Steps
 from ..playback._clock import VirtualClock
 from ..rigfile._config import RigConfig
+from ._ensemble import kinds_of
 from ._levels import Levels
 from ._nv import FIRST_TONE, GATE, LIGHT, Centre, Stretches, Tone
 from ._propagation import Array, Indices
 from ._settings import Drift, Simulator
+from ._specimen import Specimen
 
 _RATES = ("gamma_plus", "gamma_minus", "gamma_dq")
 _FRACTIONS = ("contrast", "alpha", "eta_plus", "eta_minus")
@@ -41,6 +43,7 @@ class Bench:
 
     def __init__(self, wiring: RigConfig, settings: Simulator) -> None:
         self.settings, self.defect = settings, wiring.defect.constants
+        self._counts_photons = wiring.counter.driver != "simulated-photodiode"
         self.clock = VirtualClock(settings.real_time)
         self.positions = {"magnet": settings.field, "x": 0.0, "y": 0.0, "z": 0.0}
         self.tones: dict[str, Tone] = {}
@@ -53,8 +56,8 @@ class Bench:
         """Each is told what was played, and follows the spins of its own pixels."""
         self.cycle = Stretches(np.zeros(0, np.int64), np.zeros(0, np.int64))
         """The last cycle that was played, as the sample felt it."""
-        self.t1_map: Array | None = None
-        """The true T1 in seconds at each pixel of the camera, if there is one."""
+        self.specimen: Specimen | None = None
+        """What the camera looks at, if there is one."""
         self._channels = wiring.pulser.channels
         self._idle = wiring.pulser.idle_levels
         self._switches: dict[str, int] = {}  # for each source, the bits of its channels
@@ -82,6 +85,7 @@ class Bench:
             callable(getattr(settings, name)) for name in _RATES
         )
         self._levels, self._ideal = Levels(settings), settings.ideal
+        self.kinds = kinds_of(settings)
         self._last_positions: dict[str, float] = {}
         self._last_nv: Centre | None = None
 
@@ -89,6 +93,19 @@ class Bench:
     def outputs_off(self) -> bool:
         """Whether the laser is dark, every switch open and every source off."""
         return self.levels == self._idle and not self.tones
+
+    @property
+    def t1_map(self) -> Array | None:
+        """The true T1 in seconds at each pixel of the camera, now, if there is a camera."""
+        if self.specimen is None:
+            return None
+        return self.specimen.t1 / self.speed_up(vars(self.rates()))
+
+    def speed_up(self, now: Mapping[str, float]) -> float:
+        """The rates of `now`, over those at the start. A camera's pattern of T1 follows that."""
+        rate, field = self.settings.rate, self.settings.field
+        first = rate("gamma_plus", field, 0.0) + rate("gamma_minus", field, 0.0)
+        return (now["gamma_plus"] + now["gamma_minus"]) / first
 
     def rates(self) -> Rates:
         """The true rates, now."""
@@ -113,7 +130,7 @@ class Bench:
             conditions = {name: at[0] for name, at in self._conditions(np.array([middle])).items()}
             camera(Played(self.cycle, repetitions, tones, conditions, middle))
         if self.detectors:
-            photons = self._nv(tones, nanoseconds).photons_per_gate(self.cycle)
+            photons = self._photons(self.cycle, tones, repetitions)
         wall = self.clock.advance(nanoseconds / 1e9)
         for detector in self.detectors:
             detector(photons, repetitions)
@@ -125,8 +142,7 @@ class Bench:
         `steps` is the cycle, and `tones` is (Hz, dBm) for each source that is on. Whatever drifts
         is averaged over the time that `repetitions` cycles would take from now.
         """
-        cycle, felt = self._felt(steps, tones)
-        return self._nv(felt, int(cycle.nanoseconds.sum()) * repetitions).photons_per_gate(cycle)
+        return self._photons(*self._felt(steps, tones), repetitions)
 
     def _felt(self, steps: Steps, tones: Mapping[str, Tone]) -> tuple[Stretches, list[Tone]]:
         """The cycle at the sample, and the tones that its bits stand for."""
@@ -135,8 +151,9 @@ class Bench:
         sources = [source for source in self._switches if source in tones]
         return self._at_the_sample(durations, levels, sources), [tones[key] for key in sources]
 
-    def _nv(self, tones: list[Tone], nanoseconds: int) -> Centre:
-        """The NV for a batch of this length. It is the last one, if nothing has changed."""
+    def _photons(self, cycle: Stretches, tones: list[Tone], repetitions: int) -> Array:
+        """The mean photons in each gate. They come from the last NV, if nothing has changed."""
+        nanoseconds = int(cycle.nanoseconds.sum()) * repetitions
         if not self._steady or self.positions != self._last_positions:
             moments = 1 if self._steady else _MOMENTS
             times = self.clock.now() + nanoseconds / 1e9 * (np.arange(moments) + 0.5) / moments
@@ -145,9 +162,10 @@ class Bench:
                 self._last_conditions = _merged(self._last_conditions, self.settings.t2_star)
             self._last_positions, self._last_nv = dict(self.positions), None
         if self._last_nv is None or self._last_nv.tones != tones:
-            conditions = self._last_conditions
-            self._last_nv = Centre(self.settings, self.defect, self._levels, tones, conditions)
-        return self._last_nv
+            self._last_nv = Centre(
+                self.settings, self.defect, self._levels, self.kinds, tones, self._last_conditions
+            )
+        return self._last_nv.photons_per_gate(cycle, self._counts_photons)
 
     def _at_the_sample(self, durations: Indices, levels: Indices, sources: list[str]) -> Stretches:
         """Undo the polarity, and let light and microwaves arrive late."""

@@ -1,7 +1,7 @@
 """A simulated camera: its sensor, and the frames that it takes of the specimen."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -10,10 +10,11 @@ from ...core.errors import InputError
 from ...core.system import require_ram
 from ..detectors._camera import Camera, Frame, FrameSums
 from ._bench import Bench, Played
-from ._nv import GATE, Stretches
+from ._nv import GATE, LIGHT, Stretches
 from ._propagation import Array
 from ._settings import CameraTruth
-from ._specimen import Layer, Specimen
+from ._specimen import Scattered, Specimen
+from ._spins import Spins
 from ._twins import Twin
 
 _LARGEST_COUNT = 2**16 - 1
@@ -21,8 +22,9 @@ _PIXEL_SPREAD = 0.02  # of the sensitivity, from pixel to pixel
 _OFFSET_SPREAD = 1.5  # counts
 _HOT_RATE = 1e4  # electrons a second, typically
 _SPECK = 10.0  # times as bright as the layer
-_BAND = 4096  # pixels whose spins are followed together: each needs some kilobytes meanwhile
+_BAND = 4096  # pixels times kinds of NV that are followed together: each needs some kilobytes
 _BYTES_PER_PIXEL = 3000  # for the spins, the drawing of a batch, and a map of it
+_BYTES_PER_KIND = 800  # more in each pixel of a layer, for each further kind of NV
 
 
 class SimulatedCamera(Twin, Camera):
@@ -41,12 +43,16 @@ class SimulatedCamera(Twin, Camera):
         if truth.shutter != "global" and truth.rolling_time > self.options.readout_time:
             raise InputError("simulator.camera.rolling_time must not exceed counter.readout_time")
         advice = "choose a smaller simulator.camera.shape"
-        require_ram((rows, columns), _BYTES_PER_PIXEL, "a simulated camera", advice)
-        centres = [
+        more = 0 if truth.particles else _BYTES_PER_KIND * (len(bench.kinds.share) - 1)
+        require_ram((rows, columns), _BYTES_PER_PIXEL + more, "a simulated camera", advice)
+        down, across = (
             binning * (first + np.arange(n) + 0.5) for first, n in ((top, rows), (left, columns))
-        ]
-        self._specimen = specimen = Specimen(truth, *centres)
-        bench.t1_map = specimen.t1
+        )
+        if truth.particles:
+            specimen: Specimen = Scattered(truth, down, across, truth.particles, binning)
+        else:
+            specimen = Specimen(truth, down, across)
+        bench.specimen = self._specimen = specimen
         self._batches = 0
         rolling_time = 0.0 if truth.shutter == "global" else truth.rolling_time
         self._closes_late = np.rint(1e9 * rolling_time * np.arange(rows) / rows).astype(int)
@@ -67,12 +73,14 @@ class SimulatedCamera(Twin, Camera):
         return self.bench.settings.camera or CameraTruth()
 
     @cached_property
-    def _layers(self) -> list[Layer]:
-        """Bands of rows. Those of one band are exposed at the same time."""
-        rows, columns = self.frame_shape
-        step = max(_BAND // columns, 1) if self._truth.shutter == "global" else 1
+    def _bands(self) -> list[tuple[slice, Spins]]:
+        """Bands of rows, and the spins that light them. The rows of one are exposed together."""
+        truth, (rows, columns) = self._truth, self.frame_shape
+        step = rows if truth.particles else max(_BAND // columns // len(self.bench.kinds.share), 1)
+        step = step if truth.shutter == "global" else 1
         bands = [slice(top, top + step) for top in range(0, rows, step)]
-        return [Layer(self._specimen, band, self.bench, self._truth.pumping_time) for band in bands]
+        spins = partial(Spins, bench=self.bench, pumping_time=truth.pumping_time)
+        return [(band, spins(self._specimen.places(band), pixels=rows * columns)) for band in bands]
 
     @property
     def frame_shape(self) -> tuple[int, int]:
@@ -112,13 +120,13 @@ class SimulatedCamera(Twin, Camera):
     def _mean_electrons(self, played: Played) -> tuple[Array, Array]:
         """From the laser and without it, each as [gate, row, column]."""
         truth, specimen, cycle = self._truth, self._specimen, played.cycle
-        gate = cycle.on & GATE > 0
-        widths = np.diff(np.cumsum(cycle.nanoseconds * gate)[gate & ~np.roll(gate, -1)], prepend=0)
+        widths = _in_each_gate(cycle, GATE)
         image = np.empty((len(widths), *self.frame_shape))
-        for layer in self._layers:
-            row = layer.rows.start
-            seen = _with_late_gate(cycle, self._opens_late[row], self._closes_late[row])
-            image[:, layer.rows] = layer.lit_seconds(seen, played.tones, played.conditions)
+        for rows, spins in self._bands:
+            seen = _with_late_gate(cycle, self._opens_late[rows][0], self._closes_late[rows][0])
+            lit = _in_each_gate(seen, GATE | LIGHT) / 1e9
+            glow = lit[:, None] - spins.lost_seconds(seen, played.tones, played.conditions)
+            image[:, rows] = specimen.image(rows, glow, lit)
         image *= specimen.density + self._specks
         image *= specimen.light
         if any(truth.image_drift):
@@ -163,6 +171,12 @@ class SimulatedCamera(Twin, Camera):
         totals = (totals - totals.mean(axis=0)) / truth.gain + sums.sum(axis=(1, 2)) / repetitions
         sink.add_summed(sums, saturated, totals.ravel())
         self._rig_frames += totals.size
+
+
+def _in_each_gate(cycle: Stretches, bits: int) -> Array:
+    """For how many ns all these `bits` are on."""
+    gate, so_far = cycle.on & GATE > 0, np.cumsum(cycle.nanoseconds * (cycle.on & bits == bits))
+    return np.diff(so_far[gate & ~np.roll(gate, -1)], prepend=0)
 
 
 def _with_late_gate(cycle: Stretches, opens_late: int, closes_late: int) -> Stretches:

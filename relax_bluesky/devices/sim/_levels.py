@@ -30,11 +30,10 @@ RADIATIVE = 66e6
 SHELVING_FROM_ZERO, SHELVING_FROM_ONE = 11e6, 92e6
 DESHELVING_TO_ZERO, DESHELVING_TO_ONE = 4.9e6, 1.0e6
 
-_USUAL_NV0_FRACTION = 0.25
 _USUAL_CHARGE_TIME, _USUAL_EXCITATION = 2e-6, 20e6
 
 Conditions = Mapping[str, Array]
-"""Each parameter that can drift, with one value for each case."""
+"""Each parameter that can drift or differ between NVs, with one value for each case."""
 
 
 class Drive(NamedTuple):
@@ -50,11 +49,7 @@ class Levels:
 
     def __init__(self, settings: Simulator) -> None:
         self._settings = settings
-        self._nv0_fraction = settings.nv0_fraction or 0.0
-        if settings.nv0_fraction is None and (
-            settings.dark_ionisation or settings.dark_recharge or settings.charge_time
-        ):
-            self._nv0_fraction = _USUAL_NV0_FRACTION
+        self._nv0_fraction = settings.nv0_in_light
         self._charge_time = settings.charge_time or _usual_charge_time(settings.excitation)
         self._converts = bool(self._nv0_fraction or settings.dark_ionisation)
 
@@ -95,7 +90,7 @@ class Levels:
         only_pumped = lit and not settings.excitation  # as the ideal NV is in the light
         jumps = np.zeros((len(at["f0"]), _SIZE, _SIZE))  # the rate to [row] from [column]
         if not only_pumped:
-            _add_relaxation(jumps, at, mixing)
+            _add_relaxation(jumps, at, 1.0 if lit else at["speed"], mixing)
         if settings.excitation:
             excitation = light * settings.excitation
             _add_optics(jumps, excitation, at["shelving"], at["deshelving"])
@@ -143,10 +138,12 @@ class Levels:
         return glow * at["f0"][:, None]
 
 
-def _add_relaxation(jumps: Array, at: Conditions, mixing: Mapping[int, Array]) -> None:
+def _add_relaxation(
+    jumps: Array, at: Conditions, speed: Array | float, mixing: Mapping[int, Array]
+) -> None:
     for level, name in ((PLUS, "gamma_plus"), (MINUS, "gamma_minus")):
-        jumps[:, ZERO, level] = jumps[:, level, ZERO] = at[name] + mixing.get(level, 0.0)
-    jumps[:, MINUS, PLUS] = jumps[:, PLUS, MINUS] = at["gamma_dq"]
+        jumps[:, ZERO, level] = jumps[:, level, ZERO] = speed * at[name] + mixing.get(level, 0.0)
+    jumps[:, MINUS, PLUS] = jumps[:, PLUS, MINUS] = speed * at["gamma_dq"]
 
 
 def _add_pumping(jumps: Array, light: float, alpha: Array) -> None:

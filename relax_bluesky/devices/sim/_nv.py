@@ -1,7 +1,7 @@
 """An NV centre under light and microwaves: from one cycle's stretches of time to photons.
 
-Nothing here knows of shots. Each hyperfine line, at each moment at which a batch is sampled, is
-one case of the same linear evolution, and the photons are the mean over the cases.
+Nothing here knows of shots. Each hyperfine line of each kind of NV, at each moment at which a
+batch is sampled, is one case of the same linear evolution. The photons are the mean over the cases.
 """
 
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...physics import Defect
+from ._ensemble import Kinds
 from ._levels import MINUS, PLUS, REFERENCE_GATE, Conditions, Drive, Levels
 from ._propagation import Array, Evolution, Indices, steady_photons
 from ._settings import Simulator
@@ -33,21 +34,25 @@ class Stretches(NamedTuple):
 
 
 class Centre:
-    """An NV beside sources that emit `tones`, under the `conditions` of one or more moments."""
+    """NVs of some `kinds`, under `tones` and the `conditions` of one or more moments."""
 
     def __init__(
         self,
         settings: Simulator,
         defect: Defect,
         levels: Levels,
+        kinds: Kinds,
         tones: Sequence[Tone],
         conditions: Conditions,
     ) -> None:
         self._settings, self._levels, self.tones = settings, levels, tones
         self._background = conditions["background"][:, None]
         shifts = defect.hyperfine_lines(settings.isotope)
-        self._at = at = {name: values.repeat(len(shifts)) for name, values in conditions.items()}
-        hyperfine = np.tile(shifts, len(self._background))
+        self._shares, cases = kinds.share, (len(self._background), len(kinds.share), len(shifts))
+        moment, kind, hyperfine_line = np.indices(cases).reshape(3, -1)
+        self._at = at = {name: values[moment] for name, values in conditions.items()}
+        at["speed"], at["driven"] = kinds.speed[kind], kinds.driven[kind]
+        hyperfine = np.array(shifts)[hyperfine_line]
         plus, minus = defect.resonances(at["field"])
         lines = {PLUS: plus + hyperfine, MINUS: minus - hyperfine}
 
@@ -61,8 +66,8 @@ class Centre:
         self._coherent = self._nearest_pairs() if settings.t2_star else {}
         self._evolutions: dict[int, Evolution] = {}
 
-    def photons_per_gate(self, cycle: Stretches) -> Array:
-        """Mean photons counted in each gate of a cycle that repeats."""
+    def photons_per_gate(self, cycle: Stretches, counted: bool) -> Array:
+        """Mean photons in each gate of a cycle that repeats, less the dead time if `counted`."""
         gate = cycle.on & GATE > 0
         closes = np.flatnonzero(gate & ~np.concatenate([gate[1:], gate[:1]]))
         if not closes.size or not (cycle.on & LIGHT).any():
@@ -70,7 +75,8 @@ class Centre:
         dark = _dark_before(cycle)
         maps, kinds = self._distinct_maps(cycle, dark)
         photons = steady_photons(maps, kinds, closes, self._levels.populations)
-        photons = photons.reshape(len(self._background), -1, len(closes)).mean(axis=1)
+        photons = photons.reshape(len(self._background), len(self._shares), -1, len(closes))
+        photons = self._shares @ photons.mean(axis=2)
 
         def per_gate(stretches: Indices, values: Array) -> Array:
             gates = closes.searchsorted(stretches) % len(closes)
@@ -81,7 +87,7 @@ class Centre:
             level = self._settings.background_after(dark[seen] / 1e9)
             stray = per_gate(seen, level * cycle.nanoseconds[seen] / 1e9 / REFERENCE_GATE)
             photons += self._background * stray
-        if dead_time := self._settings.detector_dead_time:
+        if counted and (dead_time := self._settings.detector_dead_time):
             width = per_gate(np.flatnonzero(gate), cycle.nanoseconds[gate] / 1e9)
             photons /= 1 + photons / width * dead_time
         return np.maximum(photons.mean(axis=0), 0)
@@ -126,7 +132,7 @@ class Centre:
         for (tone, level), drive in self._drives.items():
             if not on & tone:
                 continue
-            chance = (1 - self._at[_ETA[level]])[:, None] * ready
+            chance = (self._at["driven"] * (1 - self._at[_ETA[level]]))[:, None] * ready
             if self._coherent.get(tone) == level:
                 driven, works = driven | tone, works * chance[..., None, None]
             else:

@@ -73,7 +73,7 @@ def steady_photons(maps: Array, kinds: Indices, closes: Indices, populations: in
     steps, counted = through[:, :, :-1], through[:, :, -1]
 
     def start(cycle: Array) -> Array:
-        return np.einsum("cij,cj->ci", basis, _fixed_point(inverse @ cycle @ basis, populations))
+        return np.einsum("cij,cj->ci", basis, fixed_point(inverse @ cycle @ basis, populations))
 
     states = _periodic_states(steps.take(order, axis=1), start)
     return np.einsum("cgi,cgi->cg", counted.take(order, axis=1), states)
@@ -143,7 +143,7 @@ def _periodic_states(steps: Array, start: Callable[[Array], Array]) -> Array:
     return states
 
 
-def _fixed_point(cycle: Array, populations: int) -> Array:
+def fixed_point(cycle: Array, populations: int) -> Array:
     """The state that `cycle` leaves as it is."""
     change = cycle - np.eye(cycle.shape[-1])
     # What a level loses is what the others gain. That keeps its digits when it is tiny.

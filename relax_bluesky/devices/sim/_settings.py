@@ -125,6 +125,19 @@ class PhotodiodeTruth(Table):
     range: Annotated[float, Field(gt=0)] = 10.0
 
 
+class Particles(Table):
+    """So many particles on a dark field, in place of the layer. `seed` chooses them.
+
+    `width` is the standard deviation of the point spread, in pixels of the sensor. `background`
+    is light without a spin, as a share of the brightest particle's peak.
+    """
+
+    count: Annotated[Whole, Field(ge=1, le=10_000)] = 30
+    width: Annotated[float, Field(ge=0.1)] = 1.2
+    background: Fraction = 0.01
+    seed: Whole = 0
+
+
 class CameraTruth(Table):
     """The simulated camera, and the specimen in front of it. See docs/simulator.md."""
 
@@ -145,6 +158,24 @@ class CameraTruth(Table):
     image_drift: tuple[float, float] = (0.0, 0.0)
     lose_frame_in: tuple[Whole, ...] = ()
     frame_by_frame: bool = False
+    particles: Particles | None = None
+
+
+class Spread(Table):
+    """How the rates differ between the NVs of an ensemble. See docs/simulator.md."""
+
+    log_normal: Annotated[float, Field(ge=0, le=2)] = 0.0
+    stretch: Annotated[float, Field(ge=0.4, le=1)] | None = None
+    rates: tuple[Annotated[float, Field(ge=1e-4, le=1e4)], ...] = ()
+    shares: tuple[Fraction, ...] = ()
+
+    @model_validator(mode="after")
+    def _one_shape(self) -> Self:
+        if sum(map(bool, (self.log_normal, self.stretch, self.rates))) > 1:
+            raise ValueError("give only one of log_normal, stretch and rates")
+        if len(self.shares) != len(self.rates) or (self.rates and abs(sum(self.shares) - 1) > 0.02):
+            raise ValueError("give one share for each of the rates, and let them add up to 100 %")
+        return self
 
 
 class Effects(Table):
@@ -163,6 +194,15 @@ class Effects(Table):
     light_leak: Fraction = 0.0
     microwave_leak: Fraction = 0.0
     detector_dead_time: Lag = 0.0
+    spread: Spread = Spread()
+    orientations: Annotated[Whole, Field(ge=1, le=4)] = 1
+
+    @property
+    def nv0_in_light(self) -> float:
+        """The share of NV0 in steady light. Any key of the charge switches it on."""
+        if self.nv0_fraction is not None:
+            return self.nv0_fraction
+        return 0.25 if self.dark_ionisation or self.dark_recharge or self.charge_time else 0.0
 
     @property
     def ideal(self) -> bool:
@@ -185,6 +225,7 @@ class Effects(Table):
     def _recorded_only_if_used(self, dump: SerializerFunctionWrapHandler) -> dict[str, Any]:
         """So the ideal NV has one record, whichever release made it, and its runs resume."""
         unused = set(Effects.model_fields if self.ideal else ())
+        unused |= {"spread", "orientations"} - self.model_fields_set
         unused |= {key for key in ("photodiode", "camera") if getattr(self, key, None) is None}
         return {key: value for key, value in dump(self).items() if key not in unused}
 

@@ -1,22 +1,12 @@
-"""What the simulated camera looks at: a layer of NV centres under a cell, a channel and bars.
+"""What the simulated camera looks at: a layer of NV centres with a pattern, or particles."""
 
-The spins are followed pixel by pixel, through a cycle that repeats. Nothing here knows of shots or
-of frames' labels. A state is the populations of -1, 0 and +1, and then the lit seconds that the
-spin has spent outside 0 while the gate was open. A *map* takes it through some time. The last axis
-of both runs over the pixels.
-"""
-
-from collections.abc import Mapping
-from functools import cache, lru_cache, reduce
-from itertools import groupby, pairwise
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtr
 
-from ._bench import Bench
-from ._levels import MINUS, PLUS, ZERO, Drive
-from ._nv import FIRST_TONE, GATE, LIGHT, REFERENCE_POWER, Stretches, Tone, rabi_formula
-from ._propagation import Array, Evolution
-from ._settings import CameraTruth
+from ._propagation import Array
+from ._settings import CameraTruth, Particles
 
 _DIMMEST = 0.55  # of the light, in the corners
 _RABI_SLOPE = 0.4  # the microwaves fall by this much from top to bottom
@@ -31,6 +21,16 @@ _VESICLES = (
 )
 #: Groups of three bars, as (top, width of a bar).
 _BARS = ((0.08, 0.050), (0.27, 0.032), (0.46, 0.021))
+_DIMMEST_PARTICLE = 0.1  # of the brightest
+_FAINT = 0.01  # of the brightest particle's peak: a pixel with less has no true T1
+
+
+class Places(NamedTuple):
+    """Where spins are followed. Each array has one value for each place, as in `Specimen`."""
+
+    t1: Array
+    light: Array
+    rabi: Array
 
 
 class Specimen:
@@ -41,13 +41,72 @@ class Specimen:
     """
 
     def __init__(self, truth: CameraTruth, rows: Array, columns: Array) -> None:
-        height, width = truth.shape
-        down, across = np.meshgrid(rows / height, columns / width * 4 / 3, indexing="ij")
+        down, across = np.meshgrid(*_in_the_field(truth, rows, columns), indexing="ij")
         shortest, longest = truth.t1
         self.t1 = longest * (shortest / longest) ** _magnetic_noise(down, across)
-        self.light = _DIMMEST ** (((down - 0.5) ** 2 + (across - 2 / 3) ** 2) / (1 / 4 + 4 / 9))
-        self.rabi = 1 + _RABI_SLOPE * (0.5 - down)
+        self.light, self.rabi = _light_and_rabi(down, across)
         self.density = np.clip((1 - down + across - 0.24) / 0.02, 0, 1)  # the diamond's corner
+
+    def places(self, rows: slice) -> Places:
+        """Those whose light falls on these `rows` of the frame."""
+        return Places(self.t1[rows].ravel(), self.light[rows].ravel(), self.rabi[rows].ravel())
+
+    def image(self, rows: slice, glow: Array, lit: Array) -> Array:
+        """These `rows` of each frame, from the `glow` of their places in its `lit` seconds."""
+        return glow.reshape(len(glow), *self.t1[rows].shape)
+
+
+class Scattered(Specimen):
+    """`particles` on a dark field, seen by pixels that are `binning` wide.
+
+    `self.particles` lists the `row` and `column` of each in the frame, its `t1` and its
+    `brightness`. A pixel's `t1` is the mean of its particles', weighted by their light, or NaN.
+    """
+
+    def __init__(
+        self, truth: CameraTruth, rows: Array, columns: Array, particles: Particles, binning: int
+    ) -> None:
+        super().__init__(truth, rows, columns)
+        draws = np.random.default_rng([particles.seed, 4]).random((particles.count, 4)).T
+        row, column = draws[0] * truth.shape[0], draws[1] * truth.shape[1]
+        t1 = truth.t1[0] * (truth.t1[1] / truth.t1[0]) ** draws[2]
+        brightness = _DIMMEST_PARTICLE ** draws[3]
+        self.particles = {"t1": t1, "brightness": brightness}
+        self.particles["row"] = (row - rows[0]) / binning
+        self.particles["column"] = (column - columns[0]) / binning
+        self._places = Places(t1, *_light_and_rabi(*_in_the_field(truth, row, column)))
+        self._background, self.density = particles.background, np.ones(self.t1.shape)
+
+        def point_spread(pixels: Array, centres: Array) -> Array:
+            """The mean over each pixel of a Gaussian whose peak is 1, as [pixel, particle]."""
+            distance, half = (
+                (pixels[:, None] - centres) / particles.width,
+                binning / 2 / particles.width,
+            )
+            return (ndtr(distance + half) - ndtr(distance - half)) * np.sqrt(np.pi / 2) / half
+
+        self._down, self._across = (
+            brightness * point_spread(rows, row),
+            point_spread(columns, column).T,
+        )
+        seen = self._down @ self._across
+        self.t1 = (self._down * t1) @ self._across / np.where(seen > _FAINT, seen, np.nan)
+
+    def places(self, rows: slice) -> Places:
+        return self._places
+
+    def image(self, rows: slice, glow: Array, lit: Array) -> Array:
+        spots = (self._down[rows] * glow[:, None]) @ self._across
+        return spots + self._background * lit[:, None, None]
+
+
+def _in_the_field(truth: CameraTruth, rows: Array, columns: Array) -> tuple[Array, Array]:
+    return rows / truth.shape[0], columns / truth.shape[1] * 4 / 3
+
+
+def _light_and_rabi(down: Array, across: Array) -> tuple[Array, Array]:
+    from_the_middle = ((down - 0.5) ** 2 + (across - 2 / 3) ** 2) / (1 / 4 + 4 / 9)
+    return _DIMMEST**from_the_middle, 1 + _RABI_SLOPE * (0.5 - down)
 
 
 def _inside(distance: Array) -> Array:
@@ -77,104 +136,3 @@ def _magnetic_noise(down: Array, across: Array) -> Array:
             sideways = np.abs(across - 1.05 - 2 * width * (bar - 1)) - width / 2
             paint(np.maximum(sideways, np.abs(down - top - 0.07) - 0.07), 0.85)
     return noise
-
-
-Piece = tuple[tuple[int, int], ...]
-"""Stretches that follow each other, as (what is on, ns)."""
-
-_RELAXATION = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]]) / 3  # in units of 1 / T1
-_REMEMBERED = 1e8  # bytes of maps, for the whole specimen
-_FEW = 4  # a piece that repeats more often is worth a map of its own
-
-
-class Layer:
-    """The spins in some `rows` of a `specimen`, whose brightest light pumps in `pumping_time`."""
-
-    def __init__(self, specimen: Specimen, rows: slice, bench: Bench, pumping_time: float) -> None:
-        settings, self._defect = bench.settings, bench.defect
-        self.rows, self._settings, self._rabi = rows, settings, specimen.rabi[rows]
-        t1, light = specimen.t1[rows].reshape(-1, 1, 1), specimen.light[rows].reshape(-1, 1, 1)
-        self._pumped = np.array([1 - settings.alpha, 2 * settings.alpha, 1 - settings.alpha]) / 2
-        pumping = (self._pumped[:, None] - np.eye(3)) * light / pumping_time
-        outside_zero = np.tile([1.0, 0.0, 1.0], (len(t1), 1))
-        self._evolutions = {
-            0: Evolution(_RELAXATION / t1, 0 * outside_zero),
-            LIGHT: Evolution(_RELAXATION / t1 + pumping, outside_zero),
-        }
-        self._undriven = lru_cache(int(_REMEMBERED / (128 * specimen.t1.size)))(self._undriven_map)
-
-    def lit_seconds(self, cycle: Stretches, tones: list[Tone], at: Mapping[str, float]) -> Array:
-        """For each gate and pixel, the seconds of light, less what the spin's dimming takes away.
-
-        The sources emit `tones`, and `at` holds the bench's conditions.
-        """
-
-        @cache
-        def stretch_map(on: int, nanoseconds: int) -> Array:
-            undriven = self._undriven(on & (LIGHT | GATE) if on & LIGHT else 0, nanoseconds)
-            driving = [tone for index, tone in enumerate(tones) if on & FIRST_TONE << index]
-            if not driving:
-                return undriven
-            return _product(undriven, self._flip(driving, nanoseconds / 1e9, at))
-
-        @lru_cache(2)  # the pieces of one frame follow each other
-        def powers(piece: Piece) -> list[Array]:
-            """The maps of 1, 2, 4, ... such pieces, as far as they have been needed."""
-            return [reduce(_product, [stretch_map(*stretch) for stretch in reversed(piece)])]
-
-        def maps(piece: Piece, count: int) -> list[Array]:
-            if count <= _FEW:
-                return [stretch_map(*stretch) for stretch in piece] * count
-            known = powers(piece)
-            while len(known) < count.bit_length():
-                known.append(_product(known[-1], known[-1]))
-            return [power for bit, power in enumerate(known) if count >> bit & 1]
-
-        runs, gates = _runs(cycle), []
-        state = np.outer([*self._pumped, 0.0], np.ones(self._rabi.size))
-        for piece, count, _ in runs[-3:]:  # the light of these leaves nothing of what came before
-            state = reduce(_applied, maps(piece, count), state)
-        state[-1], lit = 0, 0
-        for piece, count, closes in runs:
-            state = reduce(_applied, maps(piece, count), state)
-            lit += count * sum(length for on, length in piece if on & GATE and on & LIGHT)
-            if closes:
-                gates.append(lit / 1e9 - at["contrast"] * state[-1])
-                state[-1], lit = 0, 0
-        return np.reshape(gates, (-1, *self._rabi.shape))
-
-    def _undriven_map(self, on: int, nanoseconds: int) -> Array:
-        maps = self._evolutions[on & LIGHT].maps(np.array([nanoseconds / 1e9]), bool(on & GATE))
-        return np.ascontiguousarray(maps[:, 0].transpose(1, 2, 0))
-
-    def _flip(self, tones: list[Tone], seconds: float, at: Mapping[str, float]) -> Array:
-        """The map of a pulse of these `tones`, each of which acts on both lines."""
-        rabi = at["rabi_frequency"] * self._rabi.ravel()
-        flip = np.eye(4)[:, :, None] * np.ones(len(rabi))
-        plus, minus = self._defect.resonances(at["field"])
-        for level, line, eta in ((PLUS, plus, "eta_plus"), (MINUS, minus, "eta_minus")):
-            for frequency, power in tones:
-                detuning = frequency - line - self._settings.detuning
-                drive = Drive(level, rabi * 10 ** ((power - REFERENCE_POWER) / 20), detuning)
-                chance = (1 - at[eta]) * rabi_formula(drive, np.array([seconds]))[:, 0]
-                moved = chance * (flip[ZERO] - flip[level])
-                flip[ZERO] -= moved
-                flip[level] += moved
-        return flip
-
-
-def _product(later: Array, earlier: Array) -> Array:
-    return np.einsum("ijp,jkp->ikp", later, earlier)
-
-
-def _applied(state: Array, through: Array) -> Array:
-    return np.einsum("ijp,jp->ip", through, state)
-
-
-def _runs(cycle: Stretches) -> list[tuple[Piece, int, bool]]:
-    """The cycle, cut where light or gate end: each piece, its count, and whether a gate closes."""
-    ending = cycle.on & ~np.roll(cycle.on, -1)
-    cuts = sorted({0, len(ending), *(np.flatnonzero(ending & (LIGHT | GATE)) + 1).tolist()})
-    stretches = tuple(zip(cycle.on.tolist(), cycle.nanoseconds.tolist(), strict=True))
-    pieces = [(stretches[first:end], bool(ending[end - 1] & GATE)) for first, end in pairwise(cuts)]
-    return [(piece, len(list(alike)), closes) for (piece, closes), alike in groupby(pieces)]
