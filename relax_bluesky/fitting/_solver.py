@@ -23,7 +23,6 @@ _FINEST = 1e-6
 _STRAY_COST = 3.0
 #: The odds that a rig has not settled at the first point, and then again at each next one.
 _UNSETTLED, _STILL_UNSETTLED = 0.3, 0.05
-_MOST_ROUNDS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,13 +84,15 @@ def solve(
     robust: bool = False,
     unsettled: int = 0,
     quick: bool = False,
+    rounds: int = 8,
 ) -> Solution:
     """Fit `model(values)` to the points, from the values `start` or else the priors' centres.
 
     The `jacobian` has a column for each value. `noise` is a first guess, as from a similar fit.
     A `robust` fit looks for strays. The points at the first `unsettled` values of x are strays
     from the start: solve with 0, 1 and more of them, and let the evidence choose. A `quick` fit
-    keeps the wander and the strays of `noise`. It serves a search among many models.
+    keeps the wander and the strays of `noise`. It serves a search among many models. Any other fit
+    learns the noise and is then repeated, for at most so many `rounds`.
 
     >>> x = np.arange(9.0)
     >>> points = Points(x, 2 * x + 30 * (x == 4), np.ones(9), known=True)
@@ -104,18 +105,18 @@ def solve(
     if noise is None:
         level = 1.0 if points.known else roughness(points.y) / float(np.median(points.errors))
         noise = Noise(np.zeros(len(points.x)), max(level, problem.least_level))
-    noise, steps = problem.with_unsettled(noise), first
-    for _ in range(_MOST_ROUNDS):
+    noise, steps, before = problem.with_unsettled(noise), first, -np.inf
+    for _ in range(1 if quick else rounds):
         steps, columns = problem.descend(steps, noise)
         found, shortfall = problem.judge(steps, columns, [noise] if quick else noise.alternatives())
-        noise = found.noise
-        if robust and not quick:
-            noise = replace(noise, extra=problem.strays(found, columns))
-        noise = problem.with_unsettled(noise)
+        extra = problem.strays(found, columns) if robust else found.noise.extra
+        noise = problem.with_unsettled(replace(found.noise, extra=extra))
+        is_best = shortfall < 0.1 and np.allclose(noise.extra, found.noise.extra, rtol=0.5)
         if ((noise.extra > 0) != found.strays).any():
             steps = first  # a stray may have led the fit astray
-        elif quick or (shortfall < 0.05 and np.allclose(noise.extra, found.noise.extra, rtol=0.5)):
+        elif is_best or abs(found.evidence - before) < 0.3:
             break
+        before = found.evidence
     return found
 
 
