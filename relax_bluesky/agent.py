@@ -89,12 +89,11 @@ class Agent:
 
     @property
     def done(self) -> bool:
-        """Whether `precision` was given and is reached."""
-        goal = self._settings.precision
-        if goal is None or not self.history or self.width > goal:
+        """Whether `precision` was given and is reached, at delays that show the decay's shape."""
+        if self._settings.precision is None or not self.history or not self._known.is_precise:
             return False
         self._estimator.review()  # which may widen the errors
-        return self.width <= goal and all(c.seen for c in self._estimator.contrasts.values())
+        return self._known.is_precise and all(c.seen for c in self._estimator.contrasts.values())
 
     @property
     def time_left(self) -> float | None:

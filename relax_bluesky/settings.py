@@ -26,6 +26,8 @@ class Settings(AgentOptions):
             self.strategy = "nob"  # the best of the four-signal cycles that a ratio needs
         if self.stretch and self.model != SingleRate.name:
             raise InputError(f"stretch needs model single-rate, not {self.model}")
+        if self.model != SingleRate.name:
+            self.stretch = False
         if self.microwaves == "none" and not self.decay.all_optical:
             raise InputError(
                 "without microwaves only one T1 can be measured: use model single-rate"
@@ -55,7 +57,7 @@ class Settings(AgentOptions):
     @cached_property
     def decay(self) -> Model:
         """The model that `model` and `stretch` name."""
-        return SingleRate(stretch=True) if self.stretch else MODELS[self.model]()
+        return SingleRate(self.stretch) if self.model == SingleRate.name else MODELS[self.model]()
 
     @property
     def rate_range(self) -> tuple[float, float]:

@@ -22,6 +22,8 @@ from ._saving import spreadsheet_cell
 
 #: A table with errors has a later version, so that no reader takes it for photon counts.
 VERSION, VERSION_WITH_ERRORS = 1, 2
+#: Settings with these values are left out, so that a release that lacks one can read the rest.
+_UNWRITTEN = AgentOptions(stretch=False).as_dict()
 COLUMNS = ("batch", "prepare", "read", "delay", "readouts", "counts")
 _SHOT_OVERHEAD = 4e-6  # s; only places the batches on a figure's time axis
 
@@ -144,8 +146,7 @@ def _read_settings(column: Column) -> dict[str, Any]:
         given = {name: _parse(name, text) for name, text in pairs.items()}
     except ValueError:
         raise column.error(row, f"cannot read the settings {written[0][:200]!r}") from None
-    defaults = AgentOptions().as_dict()
-    return {name: defaults[name] for name in FIT_SETTINGS} | given
+    return {name: _UNWRITTEN[name] for name in FIT_SETTINGS} | given
 
 
 def _parse(name: str, text: str) -> Any:
@@ -153,6 +154,8 @@ def _parse(name: str, text: str) -> Any:
         raise ValueError(name)
     if ":" in text:
         return [float(bound) for bound in text.split(":")]
+    if (name, text) == ("stretch", "none"):
+        return None
     return text if FIT_SETTINGS[name].kind.choices else json.loads(text)
 
 
@@ -192,10 +195,8 @@ def _cells(counts: Array) -> list[list[str]]:
 
 
 def _written(settings: Mapping[str, Any], version: int) -> str:
-    # Defaults are left out, so that a release that lacks a setting can still read the rest.
-    defaults = AgentOptions().as_dict()
     entries: dict[str, Any] = {"version": version}
     for name in FIT_SETTINGS:
-        if (value := settings.get(name, defaults[name])) != defaults[name]:
+        if (value := settings.get(name, _UNWRITTEN[name])) != _UNWRITTEN[name]:
             entries[name] = ":".join(map(repr, value)) if isinstance(value, list) else value
     return " ".join(f"{name}={value}".lower() for name, value in entries.items())

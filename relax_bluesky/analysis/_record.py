@@ -150,6 +150,8 @@ def _fingerprint(record: Record, row: int) -> bytes:
 def _common_settings(records: Sequence[Record], changes: dict[str, Any]) -> dict[str, Any]:
     defaults = AgentOptions().as_dict()  # for settings that an earlier release did not have
     known = [defaults | record.settings for record in records if record.settings]
+    if {settings["stretch"] for settings in known} == {False, None}:
+        known = [settings | {"stretch": None} for settings in known]  # one exponential is a shape
     for name in (name for name in FIT_SETTINGS if name not in TIMING_SETTINGS):
         values = {str(settings.get(name)) for settings in known}
         settled = name in changes or (name == "stretch" and "model" in changes)

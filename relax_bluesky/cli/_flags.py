@@ -43,9 +43,13 @@ def add_flags(parser: argparse.ArgumentParser, title: str, options: Mapping[str,
             continue
         takes = get_origin(option.kind.annotation) or option.kind.annotation
         how: dict[str, Any] = {"metavar": option.kind.metavar, "type": _READERS.get(takes, str)}
-        if takes is bool:
+        if takes is bool or option.other_flag:
             how = {"action": argparse.BooleanOptionalAction}
         group.add_argument(flag_of(name), help=option.description.replace("%", "%%"), **how)
+        if option.other_flag:
+            flag, value = option.other_flag
+            how = {"action": "store_const", "const": value, "dest": name}
+            group.add_argument(flag_of(flag), help=f"Set {name} to {value}.", **how)
 
 
 def add_plot_option(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,8 @@ from .. import __version__
 from ..core.errors import InputError, too_new
 
 #: A run is written in the first version whose readers would not misread it: that of photon
-#: counts, that of a photodiode or a camera, or the latest, for a track with a camera.
+#: counts, that of a photodiode or a camera, or the latest, for a track with a camera or a T1
+#: that allows for any shape.
 COUNTS_VERSION, ENSEMBLE_VERSION, VERSION = 1, 2, 3
 KEY = "relax_bluesky"
 #: In a start document: where the rig's positioners stood, and how its file had tuned it.
@@ -27,6 +28,8 @@ def start_metadata(
     `settings` are the agent's, `rig` is ``rig.record()``, and `resumes` an earlier run's uid.
     `version` must be 2 for a run of a photodiode or a camera.
     """
+    if settings.get("stretch", False) is None:
+        version = VERSION
     entry = {"version": version, "release": __version__, "agent": dict(settings), "rig": dict(rig)}
     return {KEY: entry | ({"resumes": resumes} if resumes else {})}
 

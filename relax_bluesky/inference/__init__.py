@@ -1,6 +1,6 @@
 """Likelihoods, posteriors and the model check."""
 
-from ._estimate import Estimate, model_check_text, renumbered
+from ._estimate import Estimate, model_check_text, renumbered, shape_fields
 from ._estimator import Estimator
 from ._models import MODELS, PARAMETERS, Model, SingleRate, TwoRate, with_errors
 from ._posterior import Posterior
@@ -28,5 +28,6 @@ __all__ = [
     "polarity",
     "reciprocal",
     "renumbered",
+    "shape_fields",
     "with_errors",
 ]

@@ -1,6 +1,6 @@
 """The result of a measurement."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, make_dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -32,15 +32,19 @@ class Estimate(Shown, _Values):
     `model` has the `parameters` named, such as `gamma_plus` with its error `sigma_plus`; the
     fields of other models are None. `covariance` follows the order of `parameters`. `interval_68`
     and `interval_95` map each parameter to its central credible interval. `gamma_dq_limit` is how
-    large a double-quantum rate could still hide in a two-rate result (95 %). `budget` lists the
-    statistical error and each systematic shift, as fractions. Each warning has a
-    `code` and `numbers`, which `warning_codes` and `warning_numbers` list.
+    large a double-quantum rate could still hide in a two-rate result (95 %). Where the shape of
+    the decay was allowed for, `shape_stretch` is its stretch exponent between T1 / 3 and T1, with
+    the error `sigma_shape_stretch`; one exponential has 1. `budget` lists the statistical error and
+    each systematic shift, as fractions. Each warning has a `code` and `numbers`, which
+    `warning_codes` and `warning_numbers` list.
     """
 
     covariance: tuple[tuple[float, ...], ...] = ()
     interval_68: dict[str, tuple[float, float]] = field(default_factory=dict)
     interval_95: dict[str, tuple[float, float]] = field(default_factory=dict)
     gamma_dq_limit: float | None = None
+    shape_stretch: float | None = None
+    sigma_shape_stretch: float | None = None
     budget: tuple[dict[str, Any], ...] = ()
     warnings: tuple[Caveat, ...] = ()
     warning_codes: tuple[str, ...] = ()
@@ -61,14 +65,26 @@ class Estimate(Shown, _Values):
         return {name: _as_json(value) for name, value in values.items() if value is not None}
 
     def _card(self) -> Card:
+        if "no-t1" in self.warning_codes:
+            return Card(self.warnings, [Fields([("t1", "not determined")])])
         values = [
             (name, format_measured(mean, sigma, PARAMETERS[name].kind))
             for name, (mean, sigma) in self.measured.items()
         ]
-        card = Card(self.warnings, [Fields(values)])
+        card = Card(self.warnings, [Fields([*values, *shape_fields(self.as_dict())])])
         if check := model_check_text(self):
             card = card.plus(check)
         return card.plus(budget_table(self.budget)) if self.budget else card
+
+
+def shape_fields(values: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The line that says how far a decay is from one exponential, if the `values` tell."""
+    if (stretch := values.get("shape_stretch")) is None:
+        return []
+    sigma = values["sigma_shape_stretch"]
+    verdict = "could be one exponential" if abs(stretch - 1) < 2 * sigma else "not one exponential"
+    exponent = format_measured(stretch, sigma, "number")
+    return [("shape", f"stretch {exponent}: {verdict}; t1 is the time to fall to 1/e")]
 
 
 def model_check_text(estimate: Estimate) -> str:

@@ -8,9 +8,10 @@ import numpy as np
 from ..core.caveats import Caveat
 from ..core.errors import InputError
 from ..options import AgentOptions
-from ..physics import Array, Batch, errors_of
+from ..physics import Array, Batch, Shape, errors_of
+from ._allowances import Allowed
 from ._estimate import Estimate
-from ._fit import Fit, Verdict
+from ._fit import Fit, Verdict, as_fitted
 from ._models import Model, Timed
 from ._posterior import Box, Posterior
 from .checks._systematics import Systematics
@@ -20,6 +21,7 @@ from .checks._warnings import (
     about_check,
     about_contrast,
     about_posterior,
+    about_shape,
     error_budget,
     is_absent,
 )
@@ -79,7 +81,7 @@ class Estimator:
             )
 
     def _forget(self) -> None:
-        for name in ("posterior", "estimate", "contrasts"):
+        for name in ("posterior", "estimate", "contrasts", "shape"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -114,6 +116,15 @@ class Estimator:
     def contrasts(self) -> dict[int, Contrast]:
         return contrasts(self._kept().values())
 
+    @cached_property
+    def shape(self) -> Allowed | None:
+        """The fit of a free shape, if the model needs one; even if it insists on an exponential."""
+        posterior, verdict = self.posterior, self._verdict
+        if posterior.allowed or verdict is None or not self.model.needs_shape:
+            return posterior.allowed
+        free = self._fit.model.allowing(Shape().coefficients)
+        return self._fit.allowed(free, posterior, verdict.left_out, verdict.check.noise)
+
     def relative_noise(self, delays: Array) -> Array | None:
         """A readout's measured variance at `delays`, over that at zero; None for photon counts."""
         return relative_noise(self._kept().values(), delays) if self.history.has_errors else None
@@ -129,6 +140,10 @@ class Estimator:
         values |= zip((p.sigma for p in self.model.declared), posterior.sigma.tolist(), strict=True)
         covariance = (posterior.covariance + posterior.covariance.T) / 2
         np.fill_diagonal(covariance, posterior.sigma**2)
+        if posterior.allowed:
+            shape = Shape(posterior.allowed.model.allowances)
+            values["shape_stretch"] = shape.stretch
+            values["sigma_shape_stretch"] = shape.sigma_stretch(posterior.allowed.covariance)
         limits = dict(zip(names, posterior.quantiles([-0.9945, 0.9945, -1.96, 1.96]), strict=True))
         return Estimate(
             model=self.model.name,
@@ -162,7 +177,7 @@ class Estimator:
         return error_budget(self.model, posterior, self.systematics, self._uncorrected)
 
     def decays(self) -> list[Decay]:
-        terms = self._fit.model.terms(self.posterior.mean[:, None])
+        terms = as_fitted(self._fit.model, self.posterior).terms(self.posterior.mean[:, None])
         return decays(self._kept().values(), terms, polarity(self.contrasts.values()))
 
     def _warnings(self, posterior: Posterior) -> list[Caveat]:
@@ -176,6 +191,8 @@ class Estimator:
         optical, has_errors = 0 in self.contrasts, self.history.has_errors
         found += [about_cause(each, self.model, posterior, optical, has_errors) for each in named]
         found += about_check(check, self._verdict.left_out, named, not self._ratio, has_errors)
+        if self.shape and not {"undetermined", "not-exponential"} & {each.code for each in found}:
+            found += about_shape(self.shape, posterior, optical)
         if optical:
             found.append(ALL_OPTICAL)
         if self._ratio:

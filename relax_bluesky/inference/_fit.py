@@ -8,6 +8,7 @@ import numpy as np
 
 from ..options import AgentOptions
 from ..physics import Array, Batch
+from ._allowances import Allowed, fit_allowances
 from ._models import Ionising, Model
 from ._posterior import Box, Posterior, Zoom
 from .checks._check import Check, Findings, residuals
@@ -43,6 +44,11 @@ class _Attempt(NamedTuple):
     check: Check
 
 
+def as_fitted(model: Model, posterior: Posterior) -> Model:
+    """The `model` with any allowances at the values that the `posterior` has for them."""
+    return model.allowing(posterior.allowed.model.allowances) if posterior.allowed else model
+
+
 class Fit:
     """The check always uses the counts; the posterior does unless `ratio` is given."""
 
@@ -64,11 +70,11 @@ class Fit:
 
     def corrected(self, left_out: frozenset[int]) -> "Fit":
         """The same batches, fitted with the ionisation that their brightness shows."""
-        rows, mode = self._listings.rows(self.history, left_out), self.posterior(left_out).mode
+        rows, posterior = self._listings.rows(self.history, left_out), self.posterior(left_out)
         if rows.all_optical:
             return self
-        fit = copy(self)
-        fit.ionisation, _, fit.correction_error = fit_ionisation(rows, self.model, mode)
+        fit, model = copy(self), as_fitted(self.model, posterior)
+        fit.ionisation, _, fit.correction_error = fit_ionisation(rows, model, posterior.mode)
         fit.model = Ionising(self.model, fit.ionisation.rate)
         fit._zoom = Zoom(fit.model, self._bounds, self._options.prior)
         return fit
@@ -89,15 +95,27 @@ class Fit:
     def posterior(
         self, left_out: frozenset[int], noise: float = 1.0, start: Box | None = None
     ) -> Posterior:
-        if self._ratio:
-            return self._zoom.posterior(self._ratio.evidence(), start)
-        evidence = weighted_pools([*self.pools(left_out).values()])
-        return self._zoom.posterior([(pool, weight / noise) for pool, weight in evidence], start)
+        evidence = self._ratio.evidence() if self._ratio else self._evidence(left_out, noise)
+        if not (self.model.allowances.size and self.history):
+            return self._zoom.posterior(evidence, start)
+        allowed = self.allowed(self.model, self._zoom.posterior(evidence), left_out, noise)
+        zoom = Zoom(allowed.model, self._bounds, self._options.prior)
+        return zoom.posterior(evidence).allowing(allowed)
+
+    def allowed(
+        self, model: Model, start: Posterior, left_out: frozenset[int], noise: float
+    ) -> Allowed:
+        """The fit of the allowances of a `model`, from the mode of the posterior at the `start`."""
+        return fit_allowances(self._evidence(left_out, noise), model, start.mode)
+
+    def _evidence(self, left_out: frozenset[int], noise: float) -> list[tuple[Pool, float]]:
+        pools = [*self.pools(left_out).values()]
+        return [(pool, weight / noise) for pool, weight in weighted_pools(pools)]
 
     def _checked(self, left_out: frozenset[int]) -> _Attempt:
         posterior, pools = self.posterior(left_out), self.pools(left_out)
-        point = posterior.mode
-        found = residuals(self.history, self._counts, pools, left_out, self.model, point)
+        point, model = posterior.mode, as_fitted(self.model, posterior)
+        found = residuals(self.history, self._counts, pools, left_out, model, point)
         check = Check(found, len(point), self._options.false_alarms)
         return _Attempt(left_out, posterior, check)
 
@@ -122,8 +140,9 @@ class Fit:
         if min(posterior.sigma / posterior.mean) < _TOO_WIDE:
             shown = contrasts(self.pools(left_out).values()) if self.history.has_errors else {}
             rows = self._listings.rows(self.history, left_out, polarity(shown.values()))
+            model = as_fitted(self._stable, posterior)
             found = find_systematics(
-                rows, self._stable, posterior, self.ionisation, check.noise, self._options
+                rows, model, posterior, self.ionisation, check.noise, self._options
             )
         return Verdict(len(self.history), left_out, posterior, check.findings(), found)
 

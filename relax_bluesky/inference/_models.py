@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
@@ -12,10 +13,12 @@ from ..core.caveats import Caveat
 from ..physics import (
     Array,
     Rates,
+    Shape,
     Shot,
     Terms,
     incidence,
     rate_terms,
+    shaped_terms,
     t1_terms,
     timed_incidence,
     with_timing,
@@ -57,6 +60,12 @@ GAMMA_DQ = Parameter(
 T1 = Parameter("t1", "sigma_t1", "time", "$T_1$", lambda r: 1 / (3 * r.gamma_plus))
 STRETCH = Parameter("stretch", "sigma_stretch", "number", r"$\beta$", lambda r: 1.0, (0.2, 2.5))
 
+NOT_EXPONENTIAL = Caveat(
+    "not-exponential",
+    "the decay is not one exponential, so this T1 depends on the delays: leave stretch open with "
+    "--any-shape, or use model two-rate",
+)
+
 
 @dataclass(frozen=True)
 class Rival:
@@ -77,6 +86,10 @@ class Model(ABC):
     signals: tuple[str, ...] = ("00", "+0", "-0", "++", "--", "+-")
     #: Whether shots without any pulse can determine it.
     all_optical = False
+    #: What else it fits, each in units of the width of its prior: see `_allowances.py`.
+    allowances: Array = np.zeros(0)
+    #: Whether the sample's decay may have any shape, so that the delays must show which.
+    needs_shape = False
 
     @cached_property
     def parameters(self) -> tuple[str, ...]:
@@ -85,7 +98,16 @@ class Model(ABC):
 
     @abstractmethod
     def terms(self, points: Array) -> Terms:
-        """The signal's terms at each of `points`, which is indexed [parameter, point]."""
+        """The signal's terms at each of `points`, which is indexed [parameter, point].
+
+        Any further rows of `points` are small steps away from the `allowances`.
+        """
+
+    def allowing(self, allowances: Array) -> "Model":
+        """The same model, with these `allowances`."""
+        other = copy(self)
+        other.allowances = allowances
+        return other
 
     def incidence(self, shots: Sequence[Shot]) -> Array:
         """How many times each term enters each shot."""
@@ -117,10 +139,15 @@ class Model(ABC):
         """What the model check looks for. The first is worth spending shots on."""
         return []
 
-    def slopes(self, point: Array, delays: Array) -> tuple[Array, Array]:
-        """The terms at a point, and their change per scale of each parameter, on a last axis."""
-        steps = np.c_[np.zeros(len(point)), np.diag(_STEP * self.scales(point))]
-        terms = self.terms(point[:, None] + steps)(delays)
+    def slopes(self, point: Array, delays: Array, allowances: bool = False) -> tuple[Array, Array]:
+        """The terms at a point, and their change per scale of each parameter, on a last axis.
+
+        With `allowances`, the change per unit of each of those follows.
+        """
+        more = np.ones(len(self.allowances) * allowances)
+        steps = np.diag(_STEP * np.r_[self.scales(point), more])
+        points = np.r_[point, 0 * more][:, None] + np.c_[np.zeros(len(steps)), steps]
+        terms = self.terms(points)(delays)
         return terms[..., 0], (terms[..., 1:] - terms[..., :1]) / _STEP
 
 
@@ -161,18 +188,31 @@ class ThreeRate(Model):
 
 
 class SingleRate(Model):
-    """One T1 = 1 / (3 Gamma), for signals exp(-(t / T1) ** stretch)."""
+    """One T1 = 1 / (3 Gamma), the time in which the signals fall to 1/e.
+
+    Their shape is allowed for if `stretch` is None, is exp(-(t / T1) ** stretch) if it is True,
+    and is one exponential if it is False.
+    """
 
     name = "single-rate"
     declared: tuple[Parameter, ...] = (T1, STRETCH)
     signals = ("00", "+0", "-0")
     all_optical = True
 
-    def __init__(self, stretch: bool = False) -> None:
-        self.declared = (T1, STRETCH) if stretch else (T1,)
+    def __init__(self, stretch: bool | None = False) -> None:
+        self.declared, self.needs_shape = (T1, STRETCH) if stretch else (T1,), not stretch
+        if stretch is None:
+            self.allowances = Shape().coefficients
 
     def terms(self, points: Array) -> Terms:
-        return t1_terms(*points)
+        if not self.allowances.size:
+            return t1_terms(*points)
+        shape, steps = Shape(self.allowances), points[1:].T
+        if not steps.size:
+            return shaped_terms(points[0], shape.decay)
+        return shaped_terms(
+            points[0], lambda ages: shape.decay(ages) + (shape.by_coefficient(ages) * steps).sum(-1)
+        )
 
     def rates(self, point: Array) -> Array:
         return np.full(2, 1 / (3 * point[0]))
@@ -180,63 +220,70 @@ class SingleRate(Model):
     def rivals(self, point: Array) -> list[Rival]:
         if len(point) > 1:
             return []
-        rate = self.rates(point)[:1]
-        stretched = Caveat(
-            "not-exponential",
-            "the decay is not one exponential: fit a stretch exponent, or use model two-rate",
+        rate, own = self.rates(point)[:1], self.terms(point[:, None])
+        apart, alike = rate_terms(1.05 * rate, 0.95 * rate), t1_terms(point)
+        unequal = Rival(
+            lambda delays: own(delays) + apart(delays) - alike(delays),
+            Caveat(
+                "unequal-rates", "the two transitions relax at different rates: use model two-rate"
+            ),
         )
-        unequal = Caveat(
-            "unequal-rates", "the two transitions relax at different rates: use model two-rate"
-        )
-        return [
-            Rival(t1_terms(point, 0.9), stretched),
-            Rival(rate_terms(1.05 * rate, 0.95 * rate), unequal),
-        ]
+        if self.allowances.size:
+            return [unequal]
+        return [Rival(t1_terms(point, 0.9), NOT_EXPONENTIAL), unequal]
 
 
-class Timed(Model):
+class _Altered(Model):
+    """A `plain` model, whose terms and rivals all go through `_altered`."""
+
+    def __init__(self, plain: Model) -> None:
+        self._plain, self.declared, self.allowances = plain, plain.declared, plain.allowances
+        self.all_optical, self.needs_shape = plain.all_optical, plain.needs_shape
+
+    @abstractmethod
+    def _altered(self, terms: Terms) -> Terms: ...
+
+    def terms(self, points: Array) -> Terms:
+        return self._altered(self._plain.terms(points))
+
+    def allowing(self, allowances: Array) -> Model:
+        other = copy(self)
+        other._plain, other.allowances = self._plain.allowing(allowances), allowances
+        return other
+
+    def rates(self, point: Array) -> Array:
+        return self._plain.rates(point)
+
+    def scales(self, point: Array) -> Array:
+        return self._plain.scales(point)
+
+    def rivals(self, point: Array) -> list[Rival]:
+        rivals = self._plain.rivals(point)
+        return [replace(rival, terms=self._altered(rival.terms)) for rival in rivals]
+
+
+class Timed(_Altered):
     """Another model, with the relaxation that a real sequence allows outside the delay."""
 
     def __init__(self, ideal: Model, deshelving: float, delay_offset: float) -> None:
-        self._ideal, self._timing = ideal, (deshelving, delay_offset)
-        self.declared, self.all_optical = ideal.declared, ideal.all_optical
+        super().__init__(ideal)
+        self._timing = deshelving, delay_offset
 
-    def terms(self, points: Array) -> Terms:
-        return with_timing(self._ideal.terms(points), *self._timing)
+    def _altered(self, terms: Terms) -> Terms:
+        return with_timing(terms, *self._timing)
 
     def incidence(self, shots: Sequence[Shot]) -> Array:
         return timed_incidence(shots)
 
-    def rates(self, point: Array) -> Array:
-        return self._ideal.rates(point)
 
-    def scales(self, point: Array) -> Array:
-        return self._ideal.scales(point)
-
-    def rivals(self, point: Array) -> list[Rival]:
-        rivals = self._ideal.rivals(point)
-        return [replace(rival, terms=with_timing(rival.terms, *self._timing)) for rival in rivals]
-
-
-class Ionising(Model):
+class Ionising(_Altered):
     """Another model, for an NV- that is lost in the dark at a known `rate`."""
 
     def __init__(self, stable: Model, rate: float) -> None:
-        self._stable, self._rate = stable, rate
-        self.declared, self.all_optical = stable.declared, stable.all_optical
+        super().__init__(stable)
+        self._rate = rate
 
-    def terms(self, points: Array) -> Terms:
-        return self._fading(self._stable.terms(points))
-
-    def scales(self, point: Array) -> Array:
-        return self._stable.scales(point)
-
-    def rivals(self, point: Array) -> list[Rival]:
-        return [
-            replace(each, terms=self._fading(each.terms)) for each in self._stable.rivals(point)
-        ]
-
-    def _fading(self, terms: Terms) -> Terms:
+    def _altered(self, terms: Terms) -> Terms:
         return lambda delays: terms(delays) * np.exp(-self._rate * delays)[:, None]
 
 

@@ -16,6 +16,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from ..physics import Array, Terms
+from ._allowances import Allowed
 from ._models import Model
 
 _CELLS = {1: 128, 2: 24, 3: 20}  # per axis, by the number of parameters
@@ -50,6 +51,8 @@ class Posterior:
     resolved: bool
     #: Where the zoom ended.
     box: Box
+    #: What the model allowed for besides these parameters, if anything.
+    allowed: Allowed | None = None
 
     @cached_property
     def points(self) -> Array:
@@ -104,6 +107,14 @@ class Posterior:
         """The same, with each axis stretched about the mean by one of the `factors`."""
         stretched = zip(self.axes, self.mean, factors, strict=True)
         return replace(self, axes=tuple(mean * (axis / mean) ** f for axis, mean, f in stretched))
+
+    def allowing(self, allowed: Allowed) -> "Posterior":
+        """The same, widened by the doubt about what was `allowed` for."""
+        logs, weights = np.log(self.points), self.probability.ravel()
+        variances = (logs - (logs @ weights)[:, None]) ** 2 @ weights
+        least = np.array([np.log(axis[1] / axis[0]) for axis in self.axes]) ** 2 / 12
+        factors = np.sqrt(1 + allowed.added**2 / np.maximum(variances, least))
+        return replace(self.widened(factors), allowed=allowed)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Random points, indexed [parameter, draw]."""

@@ -235,7 +235,7 @@ class MapAgent:
             warnings.append(ALL_OPTICAL)
         return MapFit(
             self._pools,
-            settings.stretch,
+            bool(settings.stretch),
             precision=settings.precision,
             memory=memory,
             warnings=warnings,

@@ -82,7 +82,7 @@ class Designer:
 
     @property
     def _unknowns(self) -> int:
-        return 2 + (len(self._kinds) == 1) + self.settings.stretch
+        return 2 + (len(self._kinds) == 1) + bool(self.settings.stretch)
 
     @cached_property
     def _delay_range(self) -> tuple[float, float]:

@@ -5,6 +5,7 @@ from typing import Any
 from ._option import (
     BY_PARAMETER,
     FLAG,
+    FLAG_OR_ANY,
     FRACTION,
     PARAMETER,
     TEXT,
@@ -111,7 +112,14 @@ class AgentOptions(Options):
         "Likely values by parameter. They steer the first delays and never enter the estimate.",
         strategies=("optimal", "nob", *_CLOUDS),
     )
-    stretch: bool = option(FLAG, False, "With single-rate, fit a stretch exponent too.", fit=True)
+    stretch: bool | None = option(
+        FLAG_OR_ANY,
+        None,
+        "For single-rate. Left out, or any, T1 and its error allow for any shape of the decay. "
+        "True fits a stretch exponent, and False insists on one exponential.",
+        fit=True,
+        other_flag=("any-shape", "any"),
+    )
     falling_brightness: str = option(
         choice("unknown", "ionisation", "background"),
         "unknown",
@@ -287,6 +295,7 @@ class CurveOptions(Options):
         text("FROM,TO"), None, "Fit only this part, as in 10us,5ms. Either end may be empty."
     )
     robust: bool = option(FLAG, True, "Leave out points that lie far off the curve, and say so.")
+    two_times: bool = option(FLAG, False, "Also fit the curve as two decays, and give both times.")
 
 
 class LineOptions(Options):

@@ -28,7 +28,11 @@ class MapOptions(Options):
     microwaves: str = _shared(
         "microwaves", help="The transitions that may be driven. With none it is all-optical."
     )
-    stretch: bool = _shared("stretch", help="Fit a stretch exponent in each pixel too.")
+    stretch: bool | None = _shared(
+        "stretch",
+        help="Left out, or any, one shape of the decay is fitted for the whole field. True fits a "
+        "stretch exponent in each pixel, and False insists on one exponential.",
+    )
     t1_bounds: tuple[float, float] = option(
         bounds("time"), ("1us", "100ms"), "The shortest and longest T1 to choose delays for."
     )

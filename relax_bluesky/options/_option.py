@@ -35,6 +35,8 @@ class Option(NamedTuple):
     #: Whether a rig knows its value, so that a plan needs no default.
     from_rig: bool = False
     has_flag: bool = True
+    #: A further flag, and the value that it gives.
+    other_flag: tuple[str, Any] | None = None
 
     def applies_to(self, strategy: str) -> bool:
         return not self.strategies or strategy in self.strategies
@@ -159,6 +161,10 @@ def _flag(value: Any, name: str) -> bool:
     return bool(value)
 
 
+def _flag_or_any(value: Any, name: str) -> bool | None:
+    return None if isinstance(value, str) and value == "any" else _flag(value, name)
+
+
 def _by_parameter(values: Any, name: str) -> dict[str, Any]:
     if not isinstance(values, Mapping):
         raise InputError(f"{name} must map parameters to values, not {values!r}")
@@ -172,6 +178,8 @@ def _unchecked(value: Any, name: str) -> Any:
 _POSITIVE = (1e-12, None)
 FRACTION = Kind(_fraction, float | str, "PERCENT", (1e-4, 0.99))
 FLAG = Kind(_flag, bool, "")
+#: Where leaving an option out keeps what a run recorded, "any" asks for the default.
+FLAG_OR_ANY = Kind(_flag_or_any, bool | Literal["any"], "")
 TEXT = text("TEXT")
 #: These two are checked against the model, once that is known.
 PARAMETER = Kind(_unchecked, str, "PARAMETER")

@@ -137,13 +137,23 @@ def rate_terms(plus: Array, minus: Array, dq: Array | float = 0.0) -> Terms:
     return terms
 
 
-def t1_terms(t1: Array, stretch: Array | float = 1.0) -> Terms:
-    """The terms for two equal rates 1 / (3 T1), with each exponential stretched."""
-    of_population = np.array([-1, -1, 1.5, 1.5, 1.5, 2 / 3])[:, None, None]
-    of_imbalance = np.array([0, 0, 0.5, 0.5, -0.5, 0])[:, None, None]
+_OF_POPULATION = np.array([-1, -1, 1.5, 1.5, 1.5, 2 / 3])[:, None, None]
+_OF_IMBALANCE = np.array([0, 0, 0.5, 0.5, -0.5, 0])[:, None, None]
+
+
+def shaped_terms(t1: Array, decay: Callable[[Array], Array]) -> Terms:
+    """The terms for two equal rates 1 / (3 T1), with any `decay` of the delay over T1.
+
+    An imbalance between +1 and -1 decays three times more slowly than the population of 0.
+    """
 
     def terms(delays: Array) -> Array:
-        age = (delays[:, None] / t1) ** stretch
-        return of_population * np.exp(-age) + of_imbalance * np.exp(-age / 3**stretch)
+        ages = delays[:, None] / t1
+        return _OF_POPULATION * decay(ages) + _OF_IMBALANCE * decay(ages / 3)
 
     return terms
+
+
+def t1_terms(t1: Array, stretch: Array | float = 1.0) -> Terms:
+    """The same for one exponential, with this `stretch` exponent."""
+    return shaped_terms(t1, lambda ages: np.exp(-(ages**stretch)))

@@ -17,7 +17,7 @@ of each shot whose next second would lower the cost more than the average second
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -37,7 +37,7 @@ class Candidates:
     delays: Array
     turns: Array  # which of the cycles that are played in turn it belongs to
     seconds: Array
-    #: The columns are the model's parameters, then the amplitudes, and last the rival.
+    #: The columns are the model's parameters, its allowances, the amplitudes, and last the rival.
     gradients: Array
     baselines: Array  # [baseline, shot]: 1 where the shot has that baseline
     #: By how much more the shot leaves the spin in +1 than in -1.
@@ -45,6 +45,8 @@ class Candidates:
     parameters: int
     #: The variance of one readout, if it is not the same for all.
     variances: Array | None = None
+    #: The information that the prior gives on each allowance, for each second that is played.
+    priors: Array = field(default_factory=lambda: np.zeros(0))
 
     def fisher_information(self, per_second: Array) -> tuple[Array, Array]:
         """I and g, as defined above. `per_second` may hold several designs."""
@@ -59,6 +61,7 @@ class Candidates:
         # Amplitudes that no shot shows must not make it singular.
         diagonal = np.einsum("...pp->...p", information)
         diagonal += 1e-10 * diagonal.max() + 1e-200
+        diagonal[..., self.parameters : self.parameters + len(self.priors)] += self.priors
         return information, net_gradients
 
 
@@ -76,6 +79,9 @@ class Problem:
     doubt: tuple[str, ...] = ()
     #: From delays to the relative variance of a readout there, or to None if it is not measured.
     noise: Callable[[Array], Array | None] = lambda delays: None
+    #: The seconds that will be played, times the signal squared over the variance of a readout.
+    #: The more they will tell, the less the prior of the model's allowances counts.
+    reach: float = 1.0
 
     def useful_delays(self, limits: tuple[float, float], spacing: float) -> Array:
         """Delays a factor `spacing` apart, over all that could be best within `limits`."""
@@ -100,7 +106,7 @@ class Problem:
         kinds = [Shot.of(name, 0.0) for name in self.signals]
         enters = incidence(kinds)[:, signal]
         prepare, read = np.array([(kind.prepare, kind.read) for kind in kinds])[signal].T
-        terms, slopes = self.model.slopes(self.point, delays)
+        terms, slopes = self.model.slopes(self.point, delays, allowances=True)
         ends = transfers(terms[:, delay], prepare, read)[:, 1]
         all_optical = not enters.any()
         enters[OPTICAL] = all_optical
@@ -122,6 +128,7 @@ class Problem:
             tilts=ends[:, 2] - ends[:, 0],
             parameters=len(self.point),
             variances=self.noise(delays[delay]),
+            priors=np.full(len(self.model.allowances), 1 / self.reach),
         )
 
     def _gradients(
@@ -231,6 +238,13 @@ def main_delays(shots: Candidates, per_second: Array, most: int) -> Array:
     return np.exp(centres)
 
 
+def with_every_delay(shots: Candidates, per_second: Array, least: float) -> Array:
+    """The design, with at least this share of the time at each delay but zero."""
+    _, place = np.unique(shots.delays, return_inverse=True)
+    shares = np.bincount(place, per_second * shots.seconds)
+    return per_second * np.r_[1.0, np.maximum(least / shares[1:], 1.0)][place]
+
+
 def whole_repeats(shots: Candidates, per_second: Array, most_shots: int, longest: float) -> Array:
     """Cycles that approximate a design within both limits, as repeats indexed [cycle, shot].
 
@@ -306,7 +320,7 @@ def _worth_playing(shots: Candidates, per_second: Array, rare: float) -> Array:
     if not kept.any():  # no delay within the limits says anything
         busiest = shots.delays[time_at_delay.argmax()]
         kept = delayed & (shots.delays == busiest) & (shots.signals < 3)
-    shows = shots.gradients[:, shots.parameters : -1] != 0  # [shot, amplitude]
+    shows = shots.gradients[:, shots.parameters + len(shots.priors) : -1] != 0  # [shot, amplitude]
     for turn in set(shots.turns[kept].tolist()):
         in_turn = shots.turns == turn
         unused = ~shows[kept & in_turn].any(axis=0)

@@ -16,6 +16,7 @@ from ._design import (
     judge_cycles,
     main_delays,
     whole_repeats,
+    with_every_delay,
 )
 from ._strategy import Cycle, Knowledge, Strategy
 
@@ -39,6 +40,8 @@ _UNEQUAL, _FOR_A_LEAK = 15.0, _Effort(1.08, 0.25, np.inf)
 #: A laser that leaves some of the last spin starts +1 and -1 unequally filled, unless the cycle
 #: ends as often in one as in the other. That would bias the shots with a read pulse.
 _TILT_PRICE = 25.0
+#: The share of the time that each delay gets at least, where they are to show a decay's shape.
+_LEAST_SHARE = 0.08
 #: The ratio of neighbouring delays while an all-optical run searches for its decay.
 _SEARCH_STEP = 4.0
 #: The most signal to give up so that the gaps between two pulses can be spread. Where the rates are
@@ -74,21 +77,27 @@ class Optimal(Strategy):
         needs_reads = "light-leak" in doubt or (len(self._turns) > 1 and "++" in signals)
         if needs_reads and settings.signals == "all":
             signals += ("0+", "0-")
+        shape = known.estimator.shape
         problem = Problem(
-            settings.decay,
+            settings.decay.allowing(shape.model.allowances) if shape else settings.decay,
             point,
             signals,
             self._turns,
             settings.shot_overhead,
             doubt=doubt,
             noise=known.noise,
+            reach=float(known.coarse(np.array(known.power * (3 * known.elapsed + 1)))),
         )
         has_rival = bool(doubt or settings.decay.rivals(known.mean))
         check = settings.check and known.located and has_rival
         effort = _IN_DOUBT if in_doubt else _FOR_A_LEAK if "light-leak" in doubt else _USUAL
-        shots, per_second = self._solve(
-            problem, weights, effort if check else None, 16 if known.located else 10
-        )
+        if shape:
+            shots = problem.candidates(known.shape_delays)
+            best = best_design(shots, weights, 16, effort.weight if check and in_doubt else 0.0)
+            per_second = with_every_delay(shots, best.per_second, _LEAST_SHARE)
+        else:
+            steps = 16 if known.located else 10
+            shots, per_second = self._solve(problem, weights, effort if check else None, steps)
         repeats = self._best_repeats(shots, per_second, weights, check)
         cycles = [self._cycle(signals, shots, repeats, turn) for turn in range(len(self._turns))]
         return [cycle for cycle in cycles if cycle]

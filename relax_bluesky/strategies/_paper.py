@@ -159,6 +159,9 @@ class NearOptimal(TwoDelays):
         return np.array([*rates, self.fixed_time(known) + 1 / rates.min()])
 
     def design(self, known: Knowledge) -> list[Cycle]:
+        if self.settings.decay.needs_shape and known.estimator.history:
+            each = [self.cycles([delay, delay]) for delay in known.shape_delays.tolist()]
+            return [tuple(dict.fromkeys(sum(turn, ()))) for turn in zip(*each, strict=True)]
         rates = self.settings.decay.rates(known.mean)
         weights = np.broadcast_to(known.targets + 1e-2 * (1 - known.targets), 2)
         fixed = self.fixed_time(known)

@@ -9,7 +9,7 @@ from math import ceil, sqrt
 import numpy as np
 
 from ..inference import Estimator
-from ..physics import MOST_SHOTS, VARIANTS, Array, Batch, Shot, lengthening, repeated
+from ..physics import EARLY, MOST_SHOTS, VARIANTS, Array, Batch, Shape, Shot, lengthening, repeated
 from ..settings import Settings
 
 Cycle = tuple[Shot, ...]
@@ -24,6 +24,10 @@ _RETHINK = 0.15
 _DIVISIBLE = 10**9 + 7
 #: Errors that come from the scatter within a batch need a shot to be read about this often.
 _READOUTS_FOR_ERRORS = 32
+#: A cycle with fewer shots has no room for the delays that show a shape.
+_SHOTS_FOR_SHAPE = 16
+#: About this many shots at T1 give a relative error of 1, at a signal-to-noise ratio of 1 in each.
+_SHOTS_TO_T1 = 60.0
 
 
 @dataclass(frozen=True)
@@ -56,6 +60,40 @@ class Knowledge:
     @property
     def width(self) -> float:
         return float((self.goal_widths * self.targets).max())
+
+    @property
+    def is_precise(self) -> bool:
+        """Whether the precision is reached. Where the shape matters, the delays must have shown it.
+
+        If they never can, only the error that more of the same would lessen must reach it.
+        """
+        goal, shape = self.settings.precision or 0.0, self.estimator.shape
+        if shape is None or shape.is_tested:
+            return self.width <= goal
+        return not self._can_test_shape and shape.own[0] <= goal
+
+    @property
+    def _can_test_shape(self) -> bool:
+        settings, (shortest, longest) = self.settings, self.settings.delay_range
+        wanted = self._shape_delays
+        has_room = shortest <= wanted[1] and wanted[-1] <= longest
+        return has_room and settings.strategy != "nap" and settings.max_shots >= _SHOTS_FOR_SHAPE
+
+    @property
+    def shape_delays(self) -> Array:
+        """Delays that give the 1/e time of any decay, and show its shape, within the limits."""
+        return np.unique(self._shape_delays.clip(*self.settings.delay_range))
+
+    @property
+    def _shape_delays(self) -> Array:
+        """Two close in on T1 as it becomes known, so that only the decay near it matters. An early
+        one shows the shape. Without microwaves, two late ones show where the decay ends."""
+        spread = np.exp(min(0.8 * self.widths[0] ** 0.5, 0.7))
+        ages = [EARLY * min(1.0, 1.5 / spread), 1 / spread, spread]
+        if self.settings.microwaves == "none" and (shape := self.estimator.shape):
+            late = np.geomspace(2.5, 40, 50)
+            ages += [*np.interp([3.5, 7.0], Shape(shape.model.allowances).exponents(late), late)]
+        return self.coarse(self.mean[0] * np.array(ages))
 
     @cached_property
     def targets(self) -> Array:
@@ -161,7 +199,7 @@ class Strategy(ABC):
             cycles = self._lengthened(self.design(known))
             self._cycles = [self._playable(cycle, known) for cycle in cycles]
             self._durations = [self._duration(cycle) for cycle in self._cycles]
-            self._designed_for, self._turn = self.aim(known), batches
+            self._designed_for, self._turn = self._aim(known), batches
             self._designed_at = self._played(known)
         cycle = self._cycles[(batches - self._turn) % len(self._cycles)]
         batch = Batch(cycle, self.settings.repetitions or self._repetitions(known))
@@ -171,6 +209,11 @@ class Strategy(ABC):
             repetitions = seconds / self._duration(shots)
             return Batch(shots, max(int(repetitions), 1))
         return batch
+
+    def _aim(self, known: Knowledge) -> Array:
+        """The delays for a shape follow the width too."""
+        width = known.widths[:1] if self.settings.decay.needs_shape else np.ones(1)
+        return np.r_[self.aim(known), width**0.25]
 
     def _lengthened(self, cycles: Sequence[Cycle]) -> list[Cycle]:
         """Long enough to be balanced, so that even a rig plays what was suggested."""
@@ -207,7 +250,7 @@ class Strategy(ABC):
         references = min(map(_references, self._cycles))
         if repetitions * references * known.power / 2 < 0.9 * _ENOUGH_POWER:
             return False
-        return bool(np.abs(np.log(self.aim(known) / self._designed_for)).max() > _RETHINK)
+        return bool(np.abs(np.log(self._aim(known) / self._designed_for)).max() > _RETHINK)
 
     def _duration(self, cycle: Cycle) -> float:
         return Batch(cycle, 1).duration(self.settings.shot_overhead)
@@ -228,6 +271,8 @@ class Strategy(ABC):
             seconds = min(seconds, max(2 * elapsed, 4 * overhead, 1.0))
         elif known.time_left is not None:
             seconds = max(min(0.5 * known.time_left, 0.6 * elapsed), 0.5 * seconds)
+        if self.settings.decay.needs_shape:
+            seconds = min(seconds, self._enough_for_shape(known))
         if self.settings.likelihood == "ratio":  # keep its bias to that of the paper's R = 1e6
             seconds = max(seconds, sum(durations) * 500 / known.power)
         most = int(self.settings.max_batch_time / max(durations))
@@ -239,6 +284,15 @@ class Strategy(ABC):
             commonest = min(max(shot.repeats for shot in cycle) for cycle in self._cycles)
             wanted = max(wanted, ceil(_READOUTS_FOR_ERRORS / commonest))
         return max(1, min(wanted, most))
+
+    def _enough_for_shape(self, known: Knowledge) -> float:
+        """A bright sample needs a few batches to find its T1, and each can be short."""
+        if not known.estimator.history:
+            return max(known.overhead, 0.25)
+        if self.settings.precision is None or self.settings.microwaves == "none":
+            return np.inf
+        shots = _SHOTS_TO_T1 / known.power / self.settings.precision**2
+        return max(shots * (known.mean[0] + self.settings.shot_overhead), known.overhead / 4)
 
 
 def _references(cycle: Cycle) -> float:

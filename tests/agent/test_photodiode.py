@@ -162,7 +162,9 @@ def test_no_contrast_is_judged_against_the_noise():
 
 def test_batches_and_delays_follow_the_measured_noise():
     def after(noise):
-        agent, rng = Agent(precision=0.01, **SINGLE), np.random.default_rng(0)
+        # With a shape left open, the delays must stay near T1 whatever their noise.
+        agent = Agent(precision=0.01, stretch=True, target="t1", **SINGLE)
+        rng = np.random.default_rng(0)
         for _ in range(7):
             batch = agent.suggest()
             delays = np.array([shot.delay for shot in batch.shots])

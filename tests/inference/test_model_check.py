@@ -143,7 +143,7 @@ def test_single_rate_notices_a_stretch_and_can_fit_it():
     counts = [
         1e8 * (0.017 - 0.003 * s.prepare * np.exp(-((s.delay / 3e-4) ** 0.6))) for s in batch.shots
     ]
-    plain, stretched = Agent(model="single-rate"), Agent(model="single-rate", stretch=True)
+    plain, stretched = (Agent(model="single-rate", stretch=each) for each in (False, True))
     for agent in (plain, stretched):
         agent.ingest(batch, counts)
     assert warns(plain.estimate, "stretch")

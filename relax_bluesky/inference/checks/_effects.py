@@ -47,7 +47,8 @@ def regress(
     """The fits with free and with tied baselines. Without a brightness, both are the free one.
 
     The directions are the parameters in units of their scales, the model's rivals, `CAUSES`,
-    `UNKNOWNS` and some backgrounds. Ionisation and leak are in units of the slowest rate.
+    `UNKNOWNS`, the model's allowances and some backgrounds.
+    Ionisation and leak are in units of the slowest rate.
     """
     fit = _Prediction(rows, model, point, ionisation)
     level, floor = fit.level, ionisation.floor
@@ -67,14 +68,16 @@ def regress(
     rise = -np.expm1(-np.outer(rows.delays, 1 / (_SETTLING * rows.typical_delay)))
     backgrounds = rise * (level * rows.pulsed)[:, None]
     named = [effects[name] for name in CAUSES + UNKNOWNS]
-    directions = np.column_stack([fit.slopes, *named, backgrounds, rows.photons])
+    directions = np.column_stack([fit.slopes, *named, fit.by_allowance, backgrounds, rows.photons])
 
     amplitudes = fit.columns.shape[1]
     free = rows.regress(rows.centred(np.c_[fit.columns, directions]), amplitudes)
     priors = np.full(len(free.score), 1e-9)
     priors[: len(point)] = 1.0  # no parameter moves by much more than its scale
-    priors[-len(_SETTLING) - len(UNKNOWNS) : -len(_SETTLING)] = 1.0
+    end, allowances = len(priors) - len(_SETTLING), len(model.allowances)
+    priors[end - allowances - len(UNKNOWNS) : end] = 1.0
     free.information[np.diag_indices(len(priors))] += priors
+    free.score[end - allowances : end] -= model.allowances
     if not rows.has_brightness:
         return free, free
 
@@ -83,6 +86,7 @@ def regress(
     dimming = floor + (1 - floor) * fit.survival
     tied = rows.regress(np.c_[columns, dimming, directions], amplitudes + 1)
     tied.information[np.diag_indices(len(priors))] += priors
+    tied.score[end - allowances : end] -= model.allowances
     return free, tied
 
 
@@ -92,11 +96,12 @@ class _Prediction:
     def __init__(self, rows: Rows, model: Model, point: Array, ionisation: Ionisation) -> None:
         self._rows, self._model, self._point = rows, model, point
         self._delays, self._at = np.unique(rows.delays, return_inverse=True)
-        terms, slopes = model.slopes(point, self._delays)
+        terms, slopes = model.slopes(point, self._delays, allowances=True)
         to_rivals = [each.terms(self._delays) - terms[..., None] for each in model.rivals(point)]
         self.survival = np.exp(-ionisation.rate * rows.delays)
         self.terms = terms[:, self._at].T * self.survival[:, None]  # [row, term]
-        changes = np.concatenate([slopes, *to_rivals], axis=-1)[:, self._at]
+        own, allowed = np.split(slopes, [len(point)], axis=-1)
+        changes = np.concatenate([own, *to_rivals, allowed], axis=-1)[:, self._at]
 
         enters = rows.column("enters")
         amplitude_of = np.arange(enters.shape[1]) % (OPTICAL + 1)
@@ -112,9 +117,11 @@ class _Prediction:
 
         sizes = self._fitted[:, amplitude_of] * enters  # [row, term]
         sizes[:, OPTICAL] += self.k
-        #: The photons that the spin adds, and their change along each parameter and rival.
+        #: The photons that the spin adds, and their change along each parameter and rival,
+        #: and along each allowance.
         self.signal = (sizes * self.terms).sum(axis=1)
-        self.slopes = np.einsum("rk,krp->rp", sizes, changes) * self.survival[:, None]
+        moves = np.einsum("rk,krp->rp", sizes, changes) * self.survival[:, None]
+        self.slopes, self.by_allowance = np.split(moves, [len(point) + len(to_rivals)], axis=1)
         self.level = rows.level[rows.starts][rows.listing]
         # The zero-delay shots are, on average, this much brighter than an unpolarised NV.
         self.unpolarised = self.level - 0.4 * self.spin_size
@@ -172,7 +179,9 @@ class Evidence:
         self, rows: Rows, model: Model, point: Array, ionisation: Ionisation, noise: float
     ) -> None:
         self.rows, self.model, self.point, self.noise = rows, model, point, noise
-        self._places, own = _places(model, point), list(range(len(point)))
+        self._places = _places(model, point)
+        first = max(self._places.values()) + 1
+        own = [*range(len(point)), *range(first, first + len(model.allowances))]
         free, tied = (
             Regression(fit.score / noise, fit.information / noise)
             for fit in regress(rows, model, point, ionisation)
@@ -185,7 +194,7 @@ class Evidence:
         tied = tied.given(own + [self._places[name] for name in fitted if name != "assumed pulse"])
         too_good = tied.score[pulse] / tied.information[pulse, pulse] < PERFECT_PULSE
         self._tied = tied.held(pulse, PERFECT_PULSE) if too_good else tied.given([pulse])
-        backgrounds = range(max(self._places.values()) + 1, len(tied.score))
+        backgrounds = range(first + len(model.allowances), len(tied.score))
         sizes = [self._tied.size(direction) for direction in backgrounds]
         #: The chi-square that the best harmless background would explain.
         self.background = max((size / sigma) ** 2 for size, sigma in sizes)
@@ -200,7 +209,7 @@ class Evidence:
 
     def leverage(self, cause: str) -> Array:
         """How far one unit of it moves each parameter, in units of their scales."""
-        return self._leverages[:, self._places[cause]]
+        return self._leverages[: len(self.point), self._places[cause]]
 
 
 def _places(model: Model, point: Array) -> dict[str, int]:

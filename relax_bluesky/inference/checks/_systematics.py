@@ -94,7 +94,9 @@ def find_systematics(
     codes = [rival.warning.code for rival in rivals]
     sought = {code: (code, _RIVALS_SHARE / len(rivals)) for code in codes} | _CODES
     if rows.all_optical:  # a leak only adds to the one rate, and unequal rates do not show
-        sought = {name: sought[name] for name in (*codes[:1], "ionisation")}
+        sought = {
+            name: sought[name] for name in ("not-exponential", "ionisation") if name in sought
+        }
     elif options.falling_brightness != "unknown":
         del sought["ionisation"]
     causes = []

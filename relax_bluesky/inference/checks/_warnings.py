@@ -7,7 +7,8 @@ import numpy as np
 
 from ...core.caveats import Caveat
 from ...core.display import Table
-from ...physics import Array
+from ...physics import Array, Shape
+from .._allowances import Allowed
 from .._models import PARAMETERS, Model
 from .._posterior import Posterior
 from ..likelihood._counts import Contrast
@@ -26,6 +27,8 @@ ALL_OPTICAL = Caveat(
 )
 #: A parameter with a larger relative error is not determined.
 _LOOSE = 0.5
+#: An untested shape that moves T1 by less than this, and is in its error, is not worth a warning.
+_SMALL_DOUBT = 0.02
 _REORDER = "play the shots in the order that compile_batch gives, and lengthen the laser pulse"
 #: For each systematic effect: what was seen, and what to do.
 _CAUSES = {
@@ -143,6 +146,28 @@ def about_posterior(
             f"and the pulses, is {fastest * dead_time:.0%}, which may bias the result",
             relaxed=fastest * dead_time,
         )
+
+
+def about_shape(shape: Allowed, posterior: Posterior, optical: bool) -> Iterator[Caveat]:
+    """What a fit of a free `shape` says. The `posterior` may have assumed one exponential."""
+    doubt, is_allowed = float(shape.untested[0]), posterior.allowed is not None
+    matters = doubt > (_SMALL_DOUBT if is_allowed else posterior.sigma[0] / posterior.mean[0])
+    if matters and not shape.is_tested:
+        size = f"about {100 * doubt:.0f} %" if doubt < 0.5 else f"a factor of {np.exp(doubt):.1f}"
+        fate = "The error includes that" if is_allowed else "The error assumes one exponential"
+        yield Caveat(
+            "shape-untested",
+            "these delays do not show the shape of the decay. If it is not one exponential, as in "
+            f"most ensembles, T1 may be off by {size}. {fate}; measure at delays around T1"
+            + (", and until the decay has ended" if optical else ""),
+            doubt=rounded(doubt),
+        )
+    found = Shape(shape.model.allowances)
+    if optical and is_allowed and found.stretch > 1 + 3 * found.sigma_stretch(shape.covariance):
+        seen, advice = _CAUSES[
+            "optical"
+        ]  # a spread of rates stretches a decay, and never the reverse
+        yield Caveat("charge", f"{seen}: {advice}")
 
 
 def about_cause(

@@ -8,7 +8,6 @@ import numpy as np
 
 from ...physics import Array, Batch, Shot, errors_of
 from .._models import Model
-from .._posterior import Evidence
 from ._cycle import Cycle, Difference, Pool, canonical
 
 
@@ -135,7 +134,7 @@ def merged_sums(merge: Array, batch: Batch, counts: Array) -> tuple[Array, Array
     return merge @ np.asarray(counts), merge @ batch.readouts.astype(float), variances
 
 
-def weighted_pools(pools: list[Pool]) -> list[tuple[Evidence, float]]:
+def weighted_pools(pools: list[Pool]) -> list[tuple[Pool, float]]:
     """Each pool with the weight that keeps the posterior's width honest.
 
     An amplitude fitted at signal-to-noise ratio s makes the score's variance 1 + 1/s^2 times the

@@ -185,6 +185,13 @@ class Pool:
         gram = columns @ columns.T + self.ridge * np.eye(len(columns))
         return columns, np.linalg.solve(gram, columns)
 
+    def linearised(self, terms: Array, slopes: Array) -> tuple[Array, Array]:
+        """At one point: the whitened residuals, and how the fit changes along the `slopes`."""
+        columns, solve = self.solver(terms)
+        amplitudes = solve @ self.whitened
+        changes = self.whiten @ np.einsum("k,ksp->sp", amplitudes, self.cycle.columns(slopes))
+        return self.whitened - amplitudes @ columns, changes - columns.T @ (solve @ changes)
+
     @cached_property
     def contrast_sums(self) -> Array:
         """Per transition (0, 1, -1): weighted sums of bright - dark, of bright, and of readouts."""
