@@ -19,7 +19,7 @@ from ._analysis import SETTINGS, analyze
 from ._counts_table import is_counts_table
 from ._result import Analysis, FileRow
 from ._saving import replacing, spreadsheet_cell
-from ._sources import is_file
+from ._sources import is_file, is_one_stack
 
 #: What lies beside the data in a lab's folder.
 _NOT_DATA = {".png", ".jpg", ".jpeg", ".svg", ".pdf", ".fig", ".md", ".docx", ".py", ".m", ".ipynb"}
@@ -126,7 +126,9 @@ def _analysed(source: Source, settings: dict[str, Any]) -> Analysis:
 
 
 def _is_folder(path: Path) -> bool:
-    return os.path.isdir(path)  # noqa: PTH112 (Path.is_dir raises for a name that is too long)
+    """Whether it is a folder of separate files, and not one stack of images."""
+    # Path.is_dir raises for a name that is too long.
+    return os.path.isdir(path) and not is_one_stack(path)  # noqa: PTH112
 
 
 def _is_pattern(path: Path) -> bool:

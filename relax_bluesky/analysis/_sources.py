@@ -126,7 +126,7 @@ class Sources:
         if _is_journal(path):
             yield open_journal(path.resolve(), lambda uid: stored_in(self._catalog, uid))
             return
-        if path.is_dir():
+        if path.is_dir() and not is_one_stack(path):
             raise InputError(f"{path} is a folder; analyze_files gives a table of its files")
         self._read_a_table = True
         options = self._options
@@ -144,6 +144,19 @@ class Sources:
         settings = StackOptions(**StackOptions.among(self._settings))
         reference = CurveOptions(**CurveOptions.among(self._settings)).reference
         return stack_from(contents, self._options, settings, reference)
+
+
+def is_one_stack(folder: Path) -> bool:
+    """Whether most of its files are TIFF files with one image each. The first stands for all."""
+    files = sorted(each for each in folder.glob("[!.]*") if each.is_file())
+    tiffs = [each for each in files if each.suffix.lower() in (".tif", ".tiff")]
+    if len(tiffs) <= max(len(files) / 2, 2):
+        return False
+    try:
+        arrays = read_file(tiffs[0]).arrays
+    except InputError:
+        return False
+    return [each.name for each in arrays if len(each.shape) > 1] == ["image"]
 
 
 def _is_journal(path: Path) -> bool:

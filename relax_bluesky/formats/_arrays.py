@@ -1,19 +1,24 @@
 """What every reader gives: named arrays, and the texts beside them."""
 
 import math
-import re
 from dataclasses import dataclass, field
-from functools import cached_property
-from typing import Any
+from functools import cache, cached_property
+from typing import IO, Any
 
 import numpy as np
 
+from ..core.caveats import Caveat
 from ..core.errors import InputError
 from ..physics import Array
 from ._text import header_unit, is_unit, scaled
+from ._words import words_of
 from .readers._stored import Stored
 
 MAX_BYTES = 64_000_000
+
+
+class Unclear(InputError):
+    """The roles of a file's arrays are open. Whoever catches it names the file and an option."""
 
 
 def check_unpacked(size: float, source: str) -> None:
@@ -22,26 +27,25 @@ def check_unpacked(size: float, source: str) -> None:
         raise InputError(f"{source} unpacks to more than the limit of {MAX_BYTES // 10**6} MB")
 
 
+def all_bytes(file: IO[bytes], source: str, remedy: str = "") -> bytes:
+    """For a format that cannot be read in parts."""
+    raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise InputError(f"{source} is larger than the limit of {MAX_BYTES // 10**6} MB{remedy}")
+    return raw
+
+
+@dataclass
 class Allowance:
     """Holds all that is read from one `source` to the limit."""
 
-    def __init__(self, source: str) -> None:
-        self.source, self._spent = source, 0.0
+    source: str
+    spent: float = 0
 
     def spend(self, size: float) -> None:
         """Call it before `size` bytes are read."""
-        check_unpacked(self._spent + size, self.source)
-        self._spent += size
-
-
-def words_of(name: str) -> str:
-    """A name as plain words in lower case.
-
-    >>> words_of("refCounts_2")
-    'ref counts 2'
-    """
-    spaced = re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])", " ", name[:200])
-    return re.sub(r"[_\s]+", " ", spaced.lower()).strip()
+        check_unpacked(self.spent + size, self.source)
+        self.spent += size
 
 
 class Named:
@@ -54,10 +58,11 @@ class Named:
         self, source: str, group: tuple[str, ...], heading: str, values: Any, unit: str = ""
     ) -> None:
         self.source, self.group, self.heading, self.unit = source, group, heading, unit
-        self._given = values
+        self._given, self.words = values, words_of(heading)
 
-    @property
-    def _values(self) -> Any:
+    @cached_property
+    def values(self) -> Any:
+        """Unchecked, and so only for telling what it is."""
         return self._given
 
     @property
@@ -75,28 +80,20 @@ class Named:
         """Its label and its shape."""
         return f"{self.label} ({' x '.join(map(str, self.shape))})"
 
-    @cached_property
-    def words(self) -> str:
-        return words_of(self.heading)
-
     @property
     def shape(self) -> tuple[int, ...]:
-        return np.shape(self._values)
-
-    @property
-    def is_numeric(self) -> bool:
-        return True
+        return np.shape(self.values)
 
     @property
     def varies(self) -> bool:
-        present = self._values[~np.isnan(self._values)]
-        return bool((present != present[:1]).any())
+        return len(np.unique(self.values[~np.isnan(self.values)])) > 1
 
     @property
     def counts_rows(self) -> bool:
-        """Whether it is 0, 1, 2, ... or 1, 2, 3, ..."""
-        ramp = np.arange(self._values.size)
-        return any(np.array_equal(self._values, ramp + first) for first in (0, 1))
+        """Whether it is like 0, 1, 2, ..., perhaps with gaps or in another order."""
+        numbers = np.sort(self.values[~np.isnan(self.values)])
+        steps = np.diff(numbers)
+        return bool((numbers % 1 == 0).all() and (steps == 1).sum() >= 0.75 * len(steps))
 
     def place(self, point: int) -> str:
         """Where in the file a point is."""
@@ -107,15 +104,14 @@ class Named:
 
     def numbers(self) -> Array:
         """The values, with NaN where one is missing. Infinity, as from 1 / 0, is missing too."""
-        values = np.where(np.isinf(self._values), np.nan, self._values)
+        values = np.where(np.isinf(self.values), np.nan, self.values)
         if (np.abs(values) > 1e100).any():
             raise InputError(f"{self.source}: a value in {self.label} is out of range")
         return values
 
-    def part(self, index: Any, suffix: str) -> "Named":
-        """Some rows or columns of it, whose heading gains the `suffix`."""
-        values = np.squeeze(self.numbers()[index])
-        return Named(self.source, self.group, self.heading + suffix, values, self.unit)
+    def part(self, values: Array, suffix: str) -> "Named":
+        """Some of its `values`, whose heading gains the `suffix`."""
+        return Named(self.source, self.group, self.heading + suffix, np.squeeze(values), self.unit)
 
     def stated_unit(self, kind: str) -> str | None:
         """The unit of time or frequency that the file gives it, if any."""
@@ -123,30 +119,33 @@ class Named:
             return self.unit
         return header_unit(self.heading, kind)
 
+    def with_units(self) -> tuple[Array, list[str]]:
+        """Its numbers, and the unit that stands behind each, if any."""
+        return self.numbers(), [""] * self.shape[0]
+
     def quantities(self, kind: str, unit: str | None) -> Array:
         """The values in SI units. `unit` is the user's, for a file that states none."""
-        known = self._agreed_unit(kind, unit)
-        if not known:
-            raise self._lacks_unit(kind)
-        return np.array([scaled(value, known, kind) for value in self.numbers().tolist()])
-
-    def _agreed_unit(self, kind: str, unit: str | None) -> str | None:
         if unit is not None and not is_unit(unit, kind):
             raise InputError(f"--unit: {unit!r} is not a unit of {kind}")
-        stated = self.stated_unit(kind)
+        stated, name = self.stated_unit(kind), f"{self.source}: {self.label}"
         for other, who in ((unit, "--unit"), (header_unit(self.heading, kind), "its name")):
             if stated and other and scaled(1, stated, kind) != scaled(1, other, kind):
+                raise InputError(f"{name} is in {stated}, but {who} says {other}")
+        values, units = self.with_units()
+        scale = cache(scaled)  # which is slow, and a counts table repeats its delays
+        for point, (value, own) in enumerate(zip(values.tolist(), units, strict=True)):
+            if own and not is_unit(own, kind):
+                raise self.error(point, f"{value:g} {own} is not a {kind}")
+            if known := own or stated or unit:
+                values[point] = scale(value, known, kind)
+            elif abs(value) > 0:
+                small, large = ("s", "us") if kind == "time" else ("GHz", "MHz")
+                example = large if (values > (0.5 if kind == "time" else 100)).any() else small
                 raise InputError(
-                    f"{self.source}: {self.label} is in {stated}, but {who} says {other}"
+                    f"{name} names no unit of {kind}; add one to its name, as in "
+                    f"'({example})', or give it with --unit, as in --unit {example}"
                 )
-        return stated or unit
-
-    def _lacks_unit(self, kind: str) -> InputError:
-        example = "us" if kind == "time" else "MHz"
-        return InputError(
-            f"{self.source}: {self.label} names no unit of {kind}; add one to its name, as in "
-            f"'({example})', or give it with --unit, as in --unit {example}"
-        )
+        return values
 
 
 class Block(Named):
@@ -162,12 +161,10 @@ class Block(Named):
     def shape(self) -> tuple[int, ...]:
         return tuple(length for length in self.stored.shape if length != 1)
 
-    @property
-    def _values(self) -> Any:
-        if self._given is None:
-            self._allowance.spend(8 * math.prod(self.shape))
-            self._given = np.squeeze(self.stored.whole()).astype(float)
-        return self._given
+    @cached_property
+    def values(self) -> Any:
+        self._allowance.spend(8 * math.prod(self.shape))
+        return np.squeeze(self.stored.whole()).astype(float)
 
 
 @dataclass
@@ -178,3 +175,7 @@ class Contents:
     arrays: list[Named] = field(default_factory=list)
     texts: dict[tuple[str, ...], str] = field(default_factory=dict)
     unread: list[str] = field(default_factory=list)
+
+    @property
+    def warnings(self) -> tuple[Caveat, ...]:
+        return tuple(Caveat("unread", f"not read: {part}") for part in self.unread[:3])

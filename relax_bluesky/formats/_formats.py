@@ -8,20 +8,19 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
 from pathlib import Path
-from typing import IO, NamedTuple
+from typing import IO
 
 from ..core.errors import InputError
 from ..options import FileOptions
-from ._arrays import MAX_BYTES, Contents, check_unpacked
+from ._arrays import Contents, all_bytes, check_unpacked
 from ._text import to_text
-from .readers._hdf5 import is_hdf5, read_hdf5
-from .readers._matlab import is_matlab, read_matlab
-from .readers._numpy import is_npy, read_npy, read_npz
+from .readers._hdf5 import read_hdf5
+from .readers._matlab import read_matlab
+from .readers._numpy import read_npy, read_npz
 from .readers._stored import explained
 from .readers._table import read_table, read_workbook
-from .readers._tiff import is_tiff, read_tiff
+from .readers._tiff import read_folder, read_tiff
 from .readers._tree import contents_of
 
 _HEAD = 4096  # bytes that tell the format
@@ -31,27 +30,6 @@ _REFUSED = {
     rb"\x80[\x02-\x05]": "a pickle, which is never opened, since it can run code; save it as .npz",
     rb"CDF[\x01\x02\x05]": "netCDF 3; save it as netCDF 4",
 }
-
-
-class _Format(NamedTuple):
-    name: str
-    matches: Callable[[bytes], bool]
-    #: From the open file, its name and the user's options.
-    read: Callable[[IO[bytes], str, FileOptions], Contents]
-
-
-def all_bytes(file: IO[bytes], source: str, remedy: str = "") -> bytes:
-    """For a format that cannot be read in parts."""
-    too_large = os.fstat(file.fileno()).st_size > MAX_BYTES
-    raw = b"" if too_large else file.read(MAX_BYTES + 1)
-    if too_large or len(raw) > MAX_BYTES:
-        raise InputError(f"{source} is larger than the limit of {MAX_BYTES // 10**6} MB{remedy}")
-    return raw
-
-
-def _read_matlab(file: IO[bytes], source: str, options: FileOptions) -> Contents:
-    raw = all_bytes(file, source, "; save a stack of images with -v7.3, which has no limit")
-    return read_matlab(raw, source, options)
 
 
 def _read_zip(file: IO[bytes], source: str, options: FileOptions) -> Contents:
@@ -99,27 +77,31 @@ def _json_values(text: str) -> object:
             raise error from None
 
 
+#: How each starts, its name, and its reader, which takes the open file, its path and the options.
 _FORMATS = (
-    _Format("a workbook or .npz", lambda raw: raw.startswith(b"PK\x03\x04"), _read_zip),
-    _Format("a NumPy array", is_npy, read_npy),
-    _Format("HDF5", is_hdf5, read_hdf5),  # which MATLAB's v7.3 is
-    _Format("TIFF", is_tiff, read_tiff),
-    _Format("a MATLAB file", is_matlab, _read_matlab),
-    _Format("text", lambda raw: True, _read_text),
+    (rb"PK\x03\x04", "a workbook or .npz", _read_zip),
+    (rb"\x93NUMPY", "a NumPy array", read_npy),
+    (rb"(.{512}){0,4}\x89HDF\r\n\x1a\n", "HDF5", read_hdf5),  # which MATLAB's v7.3 is
+    (rb"II[*+]\0|MM\0[*+]", "TIFF", read_tiff),
+    (rb".{124}(\0\x01IM|\x01\0MI)", "a MATLAB file", read_matlab),
+    # Version 4 has no mark. It starts with a type, two sizes, a flag and the length of a name.
+    (rb"[\0-\x34]\0{3}(...\0){2}[\0\x01]\0{3}[\x02-\x40]\0{3}[A-Za-z]", "MATLAB 4", read_matlab),
+    (rb"", "text", _read_text),
 )
 
 
 def read_file(path: str | os.PathLike[str], options: FileOptions | None = None) -> Contents:
-    """The arrays in a file of any format. The `options` settle what it leaves open."""
+    """The arrays in a file of any format, or in a folder of TIFF files."""
     try:
+        if Path(path).is_dir():
+            return read_folder(Path(path), options or FileOptions())
         with Path(path).open("rb") as file:
             head = file.peek(_HEAD)
             for start, what in _REFUSED.items():
                 if re.match(start, head):
                     raise InputError(f"{path} is {what}")
-            found = next(each for each in _FORMATS if each.matches(head))
-            with warnings.catch_warnings(), explained(path, found.name):
-                warnings.simplefilter("ignore")  # about styles and other parts that are not used
-                return found.read(file, str(path), options or FileOptions())
+            _, name, read = next(each for each in _FORMATS if re.match(each[0], head, re.DOTALL))
+            with warnings.catch_warnings(action="ignore"), explained(path, name):  # about styles
+                return read(file, str(path), options or FileOptions())
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None

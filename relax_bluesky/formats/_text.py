@@ -1,21 +1,15 @@
 """Text as labs save it: its encoding, and the numbers and units in its cells and headings."""
 
-import codecs
+import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from decimal import Decimal
 
 from ..core.errors import InputError
 from ..core.quantities import unit_factor
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it comes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _LOOKALIKES: dict[str, str | int | None] = {
     **dict.fromkeys("\ufeff\u200b\u200e\u200f\x1a", ""),
     **dict.fromkeys("\u2212\u2013", "-"),
@@ -51,17 +45,16 @@ def plain(text: str) -> str:
 
 
 def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    head = raw[:200]
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if head[offset::2].count(0) > len(head) / 4:
-            return raw.decode(encoding)
+    encoding = json.detect_encoding(raw)  # by its mark, or by the zeros among its first bytes
     try:
-        return raw.decode("utf-8")
+        return raw.decode(encoding)
     except UnicodeError:
-        return raw.decode("cp1252")
+        return raw.decode("cp1252" if encoding == "utf-8" else encoding)
+
+
+def listed(items: Sequence[str], most: int) -> str:
+    """The first of the `items`, and how many more there are."""
+    return ", ".join(items[:most]) + (f" and {len(items) - most} more" if items[most:] else "")
 
 
 def is_missing(cell: str) -> bool:

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from relax_bluesky import InputError
-from relax_bluesky.analysis import analyze
+from relax_bluesky.analysis import analyze, analyze_files, export
 from relax_bluesky.formats import read_file, stack_from
 from relax_bluesky.formats.readers import _stored
 from relax_bluesky.formats.stacks import _stack
@@ -168,6 +168,71 @@ def test_a_reference_in_a_second_file(saved):
     assert_holds(opened(saved(npy(SIGNAL)), reference_file=other, **LISTED), SIGNAL, REFERENCE)
 
 
+def split_ome(folder, names, owners, **how):
+    """Frame n goes into the file `names[owners[n]]`. Each file describes the whole set."""
+    planes = "".join(
+        f'<TiffData FirstT="{n}" IFD="{owners[:n].count(owner)}" PlaneCount="1">'
+        f'<UUID FileName="{names[owner]}">urn:uuid:{owner}</UUID></TiffData>'
+        for n, owner in enumerate(owners)
+    )
+    for number, name in enumerate(names):
+        xml = (
+            f'<?xml version="1.0"?><OME xmlns="urn:ome" UUID="urn:uuid:{number}"><Image ID="0">'
+            '<Pixels DimensionOrder="XYCZT" SizeX="32" SizeY="24" SizeC="1" SizeZ="1" SizeT="10">'
+            f"{planes}</Pixels></Image></OME>"
+        )
+        own = SIGNAL[np.equal(owners, number)]
+        how |= {"description": xml, "metadata": None, "photometric": "minisblack"}
+        tifffile.imwrite(folder / name, own, **how)
+
+
+@pytest.mark.parametrize("compression", [None, "zlib"])
+@pytest.mark.parametrize("owners", [[0] * 9 + [1], [0, 1] * 5])
+def test_a_split_ome_tiff_is_read_whole_from_any_of_its_files(saved, tmp_path, owners, compression):
+    split_ome(tmp_path, ["a.tif", "b.tif"], owners, compression=compression)
+    for name in ("a.tif", "b.tif"):
+        assert_holds(opened(tmp_path / name, **LISTED), SIGNAL)
+    with pytest.raises(InputError, match=r"cannot write"):
+        export(tmp_path / "a.tif", tmp_path / "b.tif", **LISTED)
+    (tmp_path / "b.tif").unlink()
+    with pytest.raises(InputError, match=r"lacks frames.*a\.tif, b\.tif"):
+        opened(tmp_path / "a.tif", **LISTED)
+
+
+def test_an_ome_tiff_does_not_lead_out_of_its_folder(tmp_path):
+    (tmp_path / "in").mkdir()
+    split_ome(tmp_path / "in", ["a.tif", "../b.tif"], [0, 1] * 5)
+    with pytest.raises(InputError, match="outside its folder"):
+        opened(tmp_path / "in" / "a.tif", **LISTED)
+
+
+@pytest.mark.parametrize(
+    ("name", "given"),
+    [
+        (lambda n: f"img{n + 5}_50ms.tif", LISTED),  # 10 comes after 9; an exposure is no delay
+        (lambda n: f"t1_{US[n]:g}us.TIFF" if US[n] < 1000 else f"t1_{US[n] / 1e3:g}ms.tif", {}),
+    ],
+)
+@pytest.mark.parametrize("compression", [None, "zlib"])
+def test_a_folder_with_a_tiff_for_each_delay(saved, tmp_path, name, given, compression):
+    for n, pair in enumerate(PAIRED):
+        for start, frame in zip(("sig_", "ref_"), pair, strict=True):
+            tifffile.imwrite(tmp_path / (start + name(n)), frame, compression=compression)
+    tifffile.imwrite(tmp_path / "overview.tif", SIGNAL[0])
+    stack = opened(tmp_path, **given)
+    assert_holds(stack, SIGNAL, REFERENCE)
+    assert stack.warnings == ("not read: 'overview.tif' is in no numbered series",)
+    tifffile.imwrite(tmp_path / f"sig_{name(3)}", SIGNAL[0, 1:])
+    with pytest.raises(InputError, match="differ in their size"):
+        opened(tmp_path, **given)
+
+
+def test_a_folder_of_stacks_stays_a_table(tmp_path):
+    for n in range(3):
+        tifffile.imwrite(tmp_path / f"stack{n}.tif", SIGNAL[:, :8, :8])
+    assert len(analyze_files(tmp_path, **LISTED).results) == 3
+
+
 @pytest.mark.slow
 @settings(max_examples=15, deadline=None)
 @given(st.permutations(range(4)), st.sampled_from("CF"), st.sampled_from([50, 3000, 10**5]))
@@ -239,7 +304,7 @@ def cut(write):
         (npy(INTERLEAVED), {"delays": DELAYS.repeat(2)}, "two frames at each delay"),
         (tiff(INTERLEAVED, metadata=None), {"delays": "10us:6ms:log"}, "bright and dark in turn"),
         (npy(np.array([SIGNAL, REFERENCE, SIGNAL[::-1]])), LISTED, "may not be repeats"),
-        (tiff(np.vstack([SIGNAL] * 3), imagej=True), {"delays": "0:6ms"}, "0us:5ms:10;"),
+        (tiff(np.vstack([SIGNAL] * 3), imagej=True), {"delays": "0:6ms"}, "--delays 0s:0.006s:10 "),
         (npz(a=SIGNAL, tau_us=US), {"columns": "signal=b"}, "needs a signal.*'a' .10 x"),
         (npy(SIGNAL), {"delays": []}, "0 delays are too few"),
         (npy(0 * SIGNAL), LISTED, "only zeros"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -15,8 +15,6 @@ from .._text import (
     is_ambiguous,
     is_missing,
     is_number,
-    is_unit,
-    scaled,
     split_quantity,
     to_number,
 )
@@ -25,6 +23,12 @@ from .._text import (
 def is_value(cell: str) -> bool:
     """Whether a cell is a number, with or without a unit."""
     return is_number(split_quantity(cell)[0])
+
+
+def rough_values(cells: Sequence[str], decimal: str = ".") -> Array:
+    """Without their units, and with NaN for any text."""
+    values = {cell: to_number(split_quantity(cell)[0], decimal) for cell in set(cells)}
+    return np.array([values[cell] for cell in cells], dtype=float)
 
 
 @dataclass(frozen=True)
@@ -77,14 +81,10 @@ class Column(Named):
         cells = [cell for cell in self.cells[:200] if not is_missing(cell)]
         return 2 * sum(map(is_value, cells)) >= len(cells) > 0
 
-    @property
-    def varies(self) -> bool:
-        return len(set(self.cells) - {""}) > 1
-
-    @property
-    def counts_rows(self) -> bool:
-        ramps = (enumerate(self.cells, first) for first in (0, 1))
-        return any(all(cell == str(number) for number, cell in ramp) for ramp in ramps)
+    @cached_property
+    def values(self) -> Array:
+        is_comma = self._table.options.decimal == "comma" or self._table.decimal_marks == {","}
+        return rough_values(self.cells, "," if is_comma else ".")
 
     def place(self, point: int) -> str:
         return self._table.place(point)
@@ -92,21 +92,9 @@ class Column(Named):
     def numbers(self) -> Array:
         return self._numbers(self.cells)
 
-    def quantities(self, kind: str, unit: str | None) -> Array:
-        """A cell may also have a unit of its own."""
-        shared = self._agreed_unit(kind, unit)
-        parts = {cell: split_quantity(cell) for cell in set(self.cells)}
-        values = self._numbers([parts[cell][0] for cell in self.cells])
-        known: dict[str, float] = {}
-        for row, cell in enumerate(self.cells):
-            if cell not in known:
-                own = parts[cell][1] or shared
-                if own and not is_unit(own, kind):
-                    raise self.error(row, f"{cell!r} is not a {kind}")
-                if not own and abs(values[row]) > 0:
-                    raise self._lacks_unit(kind)
-                known[cell] = scaled(values[row], own, kind) if own else values[row]
-        return np.array([known[cell] for cell in self.cells])
+    def with_units(self) -> tuple[Array, list[str]]:
+        parts = list(map(cache(split_quantity), self.cells))
+        return self._numbers([number for number, _ in parts]), [unit for _, unit in parts]
 
     def _numbers(self, cells: Sequence[str]) -> Array:
         distinct = dict.fromkeys(cells)

@@ -1,8 +1,6 @@
 """HDF5, and with it netCDF 4 and MATLAB's v7.3. Links to other files are not followed."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -11,79 +9,42 @@ import numpy as np
 from ...core.errors import InputError
 from ...options import FileOptions
 from .._arrays import Allowance, Contents, check_unpacked
-from ._stored import File, Index, InMemory, Packed, blocks, is_scattered, stays_in_file
+from ._stored import File, Index, Indexed, Stored, Transposed, stays_in_file
 from ._tree import MATLAB_OBJECT, Unread, contents_of
 
-_MARK = b"\x89HDF\r\n\x1a\n"
 _ENTRY = 2000  # bytes that each group or dataset counts for, so that links cannot multiply freely
 _LARGEST_CHUNK = 2**30  # bytes
 _BOOKKEEPING = ("MATLAB_", "_Netcdf", "_NC", "DIMENSION_", "REFERENCE_LIST", "CLASS", "NAME")
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Dataset(Packed):
-    """The dataset of this `name`. If it is compressed, it is so in `chunks`.
-
-    MATLAB shows the axes in reverse, and then so does this.
-    """
+class _Dataset(Indexed):
+    """The dataset of this `name`."""
 
     name: str
-    chunks: tuple[int, ...] | None
-    is_reversed: bool
 
-    def read(self, axis: int, part: slice) -> np.ndarray:
-        step = -1 if self.is_reversed else 1
-        wanted = len(range(self.shape[axis])[part])
-        is_wasteful = self.chunks and self.chunks[axis] > 4 * wanted
-        if is_wasteful or is_scattered(self.shape[::step], range(len(self.shape))[::step][axis]):
-            return super().read(axis, part)
-        with self._opened() as dataset:
-            return self._values(dataset, self.index(axis, part))
-
-    def pieces(self) -> Iterator[tuple[Index, np.ndarray]]:
-        step = -1 if self.is_reversed else 1
-        with self._opened() as dataset:
-            for place in blocks(dataset.shape, self.dtype, dataset.chunks):
-                yield place[::step], self._values(dataset, place[::step])
-
-    @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def at(self, index: Index) -> np.ndarray:
         import h5py
 
         # With a cache, a few rows of an uncompressed chunk would cost as much as all of it.
         with self.file.opened() as file, h5py.File(file, rdcc_nbytes=0) as opened:
-            yield opened[self.name]
-
-    def _values(self, dataset: Any, index: Index) -> np.ndarray:
-        if self.is_reversed:
-            return dataset[index[::-1]].T
-        return _unpacked(dataset[index], dataset.attrs)
+            return _unpacked(opened[self.name][index], opened[self.name].attrs)
 
 
-def _left_in_file(node: Any, source: str) -> _Dataset:
+def _left_in_file(node: Any, source: str) -> Stored:
+    """Its axes are named by their labels, or by the scales that netCDF attaches to them."""
     if math.prod(node.chunks or ()) * node.dtype.itemsize > _LARGEST_CHUNK:
         raise InputError(f"{source} has a chunk that unpacks to more than 1 GB")
-    step = -1 if "MATLAB_class" in node.attrs else 1
-    return _Dataset(
+    names = (axis.label or (axis[0].name if len(axis) else "") for axis in node.dims)
+    dataset = _Dataset(
         file=File.at(source),
         name=node.name,
-        shape=node.shape[::step],
+        shape=node.shape,
         dtype=_unpacked(np.zeros(1, node.dtype), node.attrs).dtype,
-        axes=_axis_names(node)[::step],
-        chunks=node.chunks[::step] if node.id.get_create_plist().get_nfilters() else None,
-        is_reversed=step < 0,
+        axes=tuple(name.rpartition("/")[2] for name in names),
+        chunks=node.chunks if node.id.get_create_plist().get_nfilters() else None,
     )
-
-
-def _axis_names(node: Any) -> tuple[str, ...]:
-    """From the labels of its dimensions, or from the scales that netCDF attaches to them."""
-    return tuple(
-        axis.label or (axis[0].name.rpartition("/")[2] if len(axis) else "") for axis in node.dims
-    )
-
-
-def is_hdf5(raw: bytes) -> bool:
-    return any(raw.startswith(_MARK, start) for start in (0, 512, 1024, 2048))
+    return Transposed.of(dataset) if "MATLAB_class" in node.attrs else dataset
 
 
 def read_hdf5(file: IO[bytes], source: str, options: FileOptions) -> Contents:
@@ -114,13 +75,7 @@ def read_hdf5(file: IO[bytes], source: str, options: FileOptions) -> Contents:
             return [read(node.file[link], (*above, node)) for link in values.ravel() if link]
         if is_text:
             return "".join(map(chr, values.ravel().tolist()))
-        if "MATLAB_class" in node.attrs:
-            return values.T  # as MATLAB shows it
-        values = _unpacked(values, node.attrs)
-        has_frames = np.squeeze(values).ndim > 2 and values.size and values.dtype.kind in "iuf"
-        if has_frames and not in_a_cell:
-            return InMemory.of(values, _axis_names(node))
-        return values
+        return values.T if "MATLAB_class" in node.attrs else _unpacked(values, node.attrs)
 
     def read_group(group: Any, above: tuple[Any, ...]) -> dict[str, Any]:
         entries = _attributes(group)

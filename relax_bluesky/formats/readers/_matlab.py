@@ -2,35 +2,25 @@
 
 import io
 import math
-import re
 import struct
 import zlib
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from ...options import FileOptions
-from .._arrays import MAX_BYTES, Contents, check_unpacked
+from .._arrays import MAX_BYTES, Contents, all_bytes, check_unpacked
 from ._tree import MATLAB_OBJECT, contents_of
 
 _HEADER, _COMPRESSED = 128, 15
-#: Version 4 has no mark. It starts with a type, two sizes, a flag and the length of a name.
-_VERSION_4 = re.compile(rb"[\0-\x34]\0{3}...\0...\0[\0\1]\0{3}[\2-\x40]\0{3}[A-Za-z]", re.DOTALL)
 
 
-def is_matlab(raw: bytes) -> bool:
-    return _is_version_5(raw) or bool(_VERSION_4.match(raw))
-
-
-def _is_version_5(raw: bytes) -> bool:
-    return raw[_HEADER - 4 : _HEADER] in (b"\0\1IM", b"\1\0MI")
-
-
-def read_matlab(raw: bytes, source: str, options: FileOptions) -> Contents:
+def read_matlab(file: IO[bytes], source: str, options: FileOptions) -> Contents:
     from scipy.io import loadmat, whosmat  # slow to import
 
-    if _is_version_5(raw):
-        _check_size(raw, source)
+    raw = all_bytes(file, source, "; save a stack of images with -v7.3, which has no limit")
+    if order := {b"\0\1IM": "<", b"\1\0MI": ">"}.get(raw[_HEADER - 4 : _HEADER]):
+        _check_size(raw, order, source)
     try:
         shapes = [shape for _, shape, kind in whosmat(io.BytesIO(raw)) if kind != "sparse"]
     except TypeError:  # it cannot list an object
@@ -41,9 +31,8 @@ def read_matlab(raw: bytes, source: str, options: FileOptions) -> Contents:
     return contents_of(tree, source, options)
 
 
-def _check_size(raw: bytes, source: str) -> None:
+def _check_size(raw: bytes, order: str, source: str) -> None:
     """Each variable is compressed by itself, and does not state its size."""
-    order = "<" if raw[_HEADER - 2 : _HEADER] == b"IM" else ">"
     start, size = _HEADER, 0
     while start + 8 <= len(raw):
         kind, length = struct.unpack_from(f"{order}II", raw, start)

@@ -4,9 +4,9 @@ import io
 import math
 import struct
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import numpy as np
 from ...core.errors import InputError
 from ...options import FileOptions
 from .._arrays import Allowance, Contents
-from ._stored import File, Packed, Raw, Stored, stays_in_file
+from ._stored import File, Index, Packed, Raw, Stored, Transposed, blocks, stays_in_file
 from ._tree import Unread, contents_of
 
 _LONGEST_HEADER = 16_384  # bytes
@@ -25,30 +25,24 @@ _PICKLE = Unread(
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Member(Raw):
-    """The compressed array of this `name` in an .npz file."""
+class _Member(Packed):
+    """The compressed array of this `name` in an .npz file. Its numbers start at an `offset`."""
 
     name: str
+    offset: int
 
-    @contextmanager
-    def stream(self) -> Iterator[IO[bytes]]:
+    def pieces(self) -> Iterator[tuple[Index, np.ndarray]]:
         with self.file.opened() as file, zipfile.ZipFile(file).open(self.name) as member:
             member.read(self.offset)
-            yield member
-
-    def read(self, axis: int, part: slice) -> np.ndarray:
-        return Packed.read(self, axis, part)
-
-
-def is_npy(raw: bytes) -> bool:
-    return raw.startswith(np.lib.format.MAGIC_PREFIX)
+            for place in blocks(self.shape, self.dtype):
+                shape = [part.stop - part.start for part in place]
+                raw = member.read(math.prod(shape) * self.dtype.itemsize)
+                yield place, np.frombuffer(raw, self.dtype).reshape(shape)
 
 
 def read_npy(file: IO[bytes], source: str, options: FileOptions) -> Contents:
     whole = File.at(source)
-    array = _array(file, whole.size, Allowance(source))
-    if isinstance(array, dict):
-        array = Raw(file=whole, **array)
+    array = _array(file, whole.size, Allowance(source), partial(Raw, file=whole))
     return contents_of(array, source, options)
 
 
@@ -59,16 +53,15 @@ def read_npz(
     for member in archive.infolist():
         if member.filename.endswith(".npy"):
             with archive.open(member) as opened:
-                array = _array(opened, member.file_size, allowance)
-            is_left = isinstance(array, dict)
-            arrays[member.filename[:-4]] = _left(file, member, array, source) if is_left else array
+                left = partial(_left, file, member, File.at(source))
+                arrays[member.filename[:-4]] = _array(opened, member.file_size, allowance, left)
     return contents_of(arrays, source, options)
 
 
-def _array(file: IO[bytes], size: int, allowance: Allowance) -> Any:
-    """The array in a file of this `size`; or its layout, as a dictionary, if it stays there."""
+def _array(file: IO[bytes], size: int, allowance: Allowance, left: Callable[..., Stored]) -> Any:
+    """The array in a file of this `size`. One that stays there is made by `left`."""
     head = io.BytesIO(file.read(_LONGEST_HEADER))
-    if not is_npy(head.getvalue()):
+    if not head.getvalue().startswith(np.lib.format.MAGIC_PREFIX):
         allowance.spend(size)
     if np.lib.format.read_magic(head) == (1, 0):
         shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(head)
@@ -85,13 +78,16 @@ def _array(file: IO[bytes], size: int, allowance: Allowance) -> Any:
         raise InputError(
             f"{allowance.source} is cut short: an array of {needed} bytes has {size - head.tell()}"
         )
-    return {"shape": shape, "dtype": dtype, "is_fortran": is_fortran, "offset": head.tell()}
+    stored = left(shape=shape[::-1] if is_fortran else shape, dtype=dtype, offset=head.tell())
+    return Transposed.of(stored) if is_fortran else stored
 
 
-def _left(file: IO[bytes], member: zipfile.ZipInfo, layout: dict[str, Any], source: str) -> Stored:
+def _left(
+    opened: IO[bytes], member: zipfile.ZipInfo, file: File, offset: int, **layout: Any
+) -> Stored:
     if member.compress_type != zipfile.ZIP_STORED:
-        return _Member(file=File.at(source), name=member.filename, **layout)
+        return _Member(file=file, name=member.filename, offset=offset, **layout)
     # A member's header has 30 bytes, which end with the lengths of two texts that follow it.
-    file.seek(member.header_offset + 26)
-    start = member.header_offset + 30 + sum(struct.unpack("<HH", file.read(4)))
-    return Raw(file=File.at(source), **layout | {"offset": start + layout["offset"]})
+    opened.seek(member.header_offset + 26)
+    start = member.header_offset + 30 + sum(struct.unpack("<HH", opened.read(4)))
+    return Raw(file=file, offset=start + offset, **layout)

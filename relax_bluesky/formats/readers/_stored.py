@@ -6,19 +6,17 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 
 from ...core.errors import InputError
 
-#: A smaller array, or one with a single axis, is read at once.
-_LEAST_SIZE = 4096
 _PIECE_BYTES = 4_000_000
 _unpacking = threading.Lock()
 
@@ -27,8 +25,7 @@ Index = tuple[slice, ...]
 
 def stays_in_file(shape: tuple[int, ...], dtype: np.dtype) -> bool:
     """Whether a reader should give such an array as a `Stored`."""
-    has_rows = sum(length > 1 for length in shape) > 1
-    return has_rows and dtype.kind in "iuf" and math.prod(shape) > _LEAST_SIZE
+    return sum(length > 1 for length in shape) > 1 and dtype.kind in "iuf" and 0 not in shape
 
 
 @contextmanager
@@ -101,11 +98,25 @@ class InMemory(Stored):
     __eq__, __hash__ = object.__eq__, object.__hash__
 
     @classmethod
-    def of(cls, values: np.ndarray, axes: tuple[str, ...] = ()) -> "InMemory":
-        return cls(shape=values.shape, dtype=values.dtype, axes=axes, values=values)
+    def of(cls, values: np.ndarray) -> "InMemory":
+        return cls(shape=values.shape, dtype=values.dtype, values=values)
 
     def read(self, axis: int, part: slice) -> np.ndarray:
         return self.values[self.index(axis, part)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Transposed(Stored):
+    """One that was `saved` with its axes in reverse, as MATLAB and Fortran do."""
+
+    saved: Stored
+
+    @classmethod
+    def of(cls, saved: Stored) -> "Transposed":
+        return cls(shape=saved.shape[::-1], dtype=saved.dtype, axes=saved.axes[::-1], saved=saved)
+
+    def read(self, axis: int, part: slice) -> np.ndarray:
+        return self.saved.read(len(self.shape) - 1 - axis, part).T
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -122,61 +133,72 @@ class Packed(Stored):
         raise NotImplementedError
 
     def read(self, axis: int, part: slice) -> np.ndarray:
-        if self.nbytes <= _PIECE_BYTES:
-            return self.whole()[self.index(axis, part)]
+        if self.nbytes <= _PIECE_BYTES or part == slice(None):
+            values = np.empty(self.shape, self.dtype)
+            for place, piece in self.pieces():
+                values[place] = piece
+            return values[self.index(axis, part)]
         with self.file.opened(), _unpacking:
             return _copy_of(self, axis, self.file.path.stat().st_mtime_ns).read(part)
 
-    def whole(self) -> np.ndarray:
-        values = np.empty(self.shape, self.dtype)
-        for place, piece in self.pieces():
-            values[place] = piece
-        return values
+
+@dataclass(frozen=True, kw_only=True)
+class Indexed(Packed):
+    """One of which any part can be read. If it is compressed, it is so in `chunks`."""
+
+    chunks: tuple[int, ...] | None = None
+
+    def at(self, index: Index) -> np.ndarray:
+        raise NotImplementedError
+
+    def pieces(self) -> Iterator[tuple[Index, np.ndarray]]:
+        return ((place, self.at(place)) for place in blocks(self.shape, self.dtype, self.chunks))
+
+    def read(self, axis: int, part: slice) -> np.ndarray:
+        is_wasteful = self.chunks and self.chunks[axis] > 4 * len(range(self.shape[axis])[part])
+        if is_wasteful or is_scattered(self.shape, axis):
+            return super().read(axis, part)
+        return self.at(self.index(axis, part))
 
 
 @dataclass(frozen=True, kw_only=True)
-class Raw(Packed):
-    """Plain numbers from an `offset` on. In Fortran's order, the first axis is the fastest."""
+class Raw(Indexed):
+    """Plain numbers from an `offset` on."""
 
     offset: int
-    is_fortran: bool = False
 
-    @contextmanager
-    def stream(self) -> Iterator[IO[bytes]]:
-        """The file, at the first number."""
+    def at(self, index: Index) -> np.ndarray:
         with self.file.opened() as file:
-            file.seek(self.offset)
-            yield file
-
-    def pieces(self) -> Iterator[tuple[Index, np.ndarray]]:
-        step = -1 if self.is_fortran else 1
-        with self.stream() as file:
-            for place in blocks(self.shape[::step], self.dtype):
-                piece = np.empty([part.stop - part.start for part in place], self.dtype)
-                _fill(piece, file)
-                yield place[::step], piece.T if self.is_fortran else piece
-
-    def read(self, axis: int, part: slice) -> np.ndarray:
-        shape = self.shape[::-1] if self.is_fortran else self.shape
-        saved_axis = len(shape) - 1 - axis if self.is_fortran else axis
-        if is_scattered(shape, saved_axis):
-            return super().read(axis, part)
-        outer, inner = shape[:saved_axis], shape[saved_axis:]
-        starts = self.offset + np.arange(math.prod(outer)) * math.prod(inner) * self.dtype.itemsize
-        with self.file.opened() as file:
-            values = read_rows(file, starts.reshape(outer), inner, self.dtype, part)
-        return values.T if self.is_fortran else values
+            return np.array(np.memmap(file, self.dtype, "r", self.offset, self.shape)[index])
 
 
 @dataclass(frozen=True, kw_only=True)
 class Joined(Packed):
-    """Arrays of one shape, as the `parts` along a new first axis."""
+    """Images of one shape, the `parts`, which fill the first axes in C order."""
 
     parts: tuple[Stored, ...]
 
+    @classmethod
+    def of(cls, parts: Sequence[Stored], file: File) -> "Joined":
+        shape, dtype = (len(parts), *parts[0].shape), np.result_type(*{p.dtype for p in parts})
+        axes = ("", "y", "x") if len(shape) == 3 else ()
+        return cls(file=file, shape=shape, dtype=dtype, axes=axes, parts=tuple(parts))
+
+    def images(self) -> Iterator[np.ndarray]:
+        return (each.whole() for each in self.parts)
+
     def pieces(self) -> Iterator[tuple[Index, np.ndarray]]:
-        for number, part in enumerate(self.parts):
-            yield self.index(0, slice(number, number + 1)), part.whole()[np.newaxis]
+        inner = self.parts[0].shape
+        for steps, image in zip(np.ndindex(self.shape[: -len(inner)]), self.images(), strict=True):
+            place = (*(slice(n, n + 1) for n in steps), *(slice(0, n) for n in inner))
+            yield place, image.reshape(*[1] * len(steps), *inner)
+
+    def read(self, axis: int, part: slice) -> np.ndarray:
+        outer = self.shape[: -len(self.parts[0].shape)]
+        if axis != len(outer) or not all(isinstance(each, Raw) for each in self.parts):
+            return super().read(axis, part)
+        rows = np.array([each.read(0, part) for each in self.parts], self.dtype)
+        return rows.reshape(*outer, *rows.shape[1:])
 
 
 def is_scattered(shape: tuple[int, ...], axis: int) -> bool:
@@ -201,24 +223,6 @@ def blocks(
     return itertools.product(*parts)
 
 
-def read_rows(
-    file: IO[bytes], starts: np.ndarray, shape: tuple[int, ...], dtype: np.dtype, rows: slice
-) -> np.ndarray:
-    """Some `rows` of the array of this `shape` that is at each of the `starts` in a file."""
-    first, last, _ = rows.indices(shape[0])
-    skipped = first * math.prod(shape[1:]) * dtype.itemsize
-    values = np.empty((starts.size, last - first, *shape[1:]), dtype)
-    for start, array in zip(starts.ravel().tolist(), values, strict=True):
-        file.seek(start + skipped)
-        _fill(array, file)
-    return values.reshape(*starts.shape, *values.shape[1:])
-
-
-def _fill(array: np.ndarray, file: Any) -> None:
-    if file.readinto(array.reshape(-1).view(np.uint8)) != array.nbytes:
-        raise EOFError("it is cut short")
-
-
 class _Copy:
     """A `packed` array in a temporary file, where one `axis` is the slowest of each piece."""
 
@@ -231,6 +235,7 @@ class _Copy:
             turned = np.ascontiguousarray(np.moveaxis(piece, axis, 0), packed.dtype)
             self._pieces.append((place, turned.shape, self._file.tell()))
             self._file.write(turned.data)
+        self._file.flush()
 
     def read(self, part: slice) -> np.ndarray:
         shape, axis, dtype = list(self._packed.shape), self._axis, self._packed.dtype
@@ -241,8 +246,9 @@ class _Copy:
             begin = place[axis].start or 0
             low, high = max(first, begin), min(last, begin + turned[0])
             if low < high:
-                rows = slice(low - begin, high - begin)
-                piece = read_rows(self._file, np.array(offset), turned, dtype, rows)
+                piece = np.memmap(self._file, dtype, "r", offset, turned)[
+                    low - begin : high - begin
+                ]
                 here = (*place[:axis], slice(low - first, high - first), *place[axis + 1 :])
                 values[here] = np.moveaxis(piece, 0, axis)
         return values

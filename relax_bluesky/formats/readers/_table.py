@@ -6,15 +6,15 @@ import re
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from itertools import islice, takewhile, zip_longest
+from itertools import islice, pairwise, takewhile, zip_longest
 
 import numpy as np
 
 from ...core.errors import InputError
 from ...options import FileOptions
 from .._arrays import Contents, Named, check_unpacked
-from .._text import header_unit, is_missing, is_number, is_unit, plain, split_quantity, to_number
-from ._column import Table, as_cell, is_value
+from .._text import header_unit, is_missing, is_number, is_unit, plain
+from ._column import Table, as_cell, is_value, rough_values
 
 
 def in_rows(
@@ -27,7 +27,7 @@ def in_rows(
     labels = [" ".join(row[:start]).strip() for row, start in zip(rows, starts, strict=True)]
     bodies = [row[start:] for row, start in zip(rows, starts, strict=True)]
     length = max(map(len, bodies))
-    has_unit = any(header_unit(each, kind) for each in labels for kind in ("time", "frequency"))
+    has_unit = _names_a_unit(labels)
     along = any(map(_is_sweep, bodies if any(labels) else bodies[:1]))
     down = _is_sweep([body[0] for body in bodies if body])
     is_wide = length > max(len(rows), 4)
@@ -45,6 +45,10 @@ def in_rows(
     return labels, [[*body, *[""] * (length - len(body))] for body in bodies]
 
 
+def _names_a_unit(cells: Sequence[str]) -> bool:
+    return any(header_unit(cell, kind) for cell in cells for kind in ("time", "frequency"))
+
+
 def _label_lengths(rows: Sequence[Sequence[str]], delimiter: str) -> list[int]:
     """How many cells come before each row's values. Under a label, a number may be one too."""
 
@@ -60,7 +64,7 @@ def _label_lengths(rows: Sequence[Sequence[str]], delimiter: str) -> list[int]:
 
 def _is_sweep(cells: Sequence[str]) -> bool:
     """Whether there are five or more numbers, each above the last."""
-    values = np.array([to_number(split_quantity(cell)[0], ".") for cell in cells], dtype=float)
+    values = rough_values(cells)
     values = values[np.isfinite(values)]
     return len(values) >= 5 and bool((values[1:] > values[:-1]).all())
 
@@ -89,8 +93,8 @@ def read_table(
     width = max(map(len, rows))
     check_unpacked(width * len(rows), source)
     preamble = lines[:start]
-    names = _qudi_names(preamble, width) or _find_header(preamble, delimiter, len(rows[0]))
-    if len(rows) > 1 and _is_frame_header(rows[0]):
+    names = _qudi_names(preamble, width, source) or _find_header(preamble, delimiter, len(rows[0]))
+    if len(rows) > 1 and rows[0] == ("", *map(str, range(max(width - 1, 2)))):  # pandas' header
         names, numbers, rows, width = [], numbers[1:], [row[1:] for row in rows[1:]], width - 1
     if len(rows) <= _MAX_COLUMNS and (turned := in_rows(rows, names, delimiter, source)):
         names, cells = turned
@@ -119,11 +123,6 @@ def _row_problem(cells: Sequence[str], names: list[str], width: int, delimiter: 
     if delimiter == " " and len(cells) < width:
         return f"{len(cells)} values, where {width} belong"
     return None
-
-
-def _is_frame_header(cells: Sequence[str]) -> bool:
-    """Whether a row is ``,0,1,2``, which pandas writes above an index and unnamed columns."""
-    return len(cells) > 2 and list(cells) == ["", *map(str, range(len(cells) - 1))]
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -185,7 +184,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def _find_start(lines: list[str], delimiter: str) -> int | None:
-    """The index of the first row of numbers, counting one with gaps, but not a title."""
+    """The index of the first row of numbers, counting one with gaps, but no title or setting."""
     start = None
     for index, line in enumerate(islice(lines, 10_000)):
         cells = [] if _is_comment(line) else _split(line[:20_000], delimiter)
@@ -195,18 +194,31 @@ def _find_start(lines: list[str], delimiter: str) -> int | None:
         elif cells and not values and not all(map(is_missing, cells)):
             start = None
         if values >= 2:
-            following = [row for _, row in islice(_rows(lines, index + 1, delimiter), 3)]
-            is_title = not is_value(cells[0]) and any(
-                len(row) >= 2 and not any(is_value(c) or (c and is_missing(c)) for c in row)
-                for row in following[:-1]
-            )
-            if not is_title:
+            if not _is_setting(
+                cells, [r for _, r in islice(_rows(lines, index + 1, delimiter), 30)]
+            ):
                 return start
+            start = None
     return None
 
 
+def _is_setting(cells: Sequence[str], following: list[tuple[str, ...]]) -> bool:
+    """Whether a row with numbers stands above the table: its heading is still to come."""
+    is_labelled = not is_value(cells[0])
+    for row, below in pairwise(following):
+        if len(row) >= 2 and not any(is_value(c) or (c and is_missing(c)) for c in row):
+            if any(map(is_value, below)):
+                return is_labelled or _names_a_unit(row)
+        elif len(row) >= 2 and is_value(row[0]):
+            return cells[0].endswith((":", "="))
+    return False
+
+
 def _find_header(preamble: Sequence[str], delimiter: str, width: int) -> list[str]:
-    """The last line above the rows that names their columns, joined to a line of units."""
+    """The line above the rows that names their columns, joined to a line of units.
+
+    It is the last one that fits. One that names a unit goes first, and a comment goes last.
+    """
     plain: list[list[str]] = []
     commented: list[list[str]] = []
     for line in preamble:
@@ -214,14 +226,17 @@ def _find_header(preamble: Sequence[str], delimiter: str, width: int) -> list[st
         cells = _split_header(text, delimiter, width)
         if _is_comment(line) and cells[:1] == [""] and len(cells) == width:
             cells[0] = "#"
-        if not all(map(is_missing, cells)) and not any(map(is_number, cells)):
+        if all(map(is_missing, cells)) or any(map(is_number, cells)):
+            continue
+        if text.endswith(delimiter) and len(cells) == width - 1:  # pandas' index has no name
+            cells.append("")
+        if cells[-1].endswith(":") or not cells[0].endswith((":", "=")):  # or it is a setting
             (commented if _is_comment(line) else plain).append(cells)
     if len(plain) >= 2 and len(plain[-2]) >= width and any(map(_is_bare_unit, plain[-1])):
         pairs = zip_longest(plain[-2], plain[-1], fillvalue="")
         return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
-    for candidates in (plain, commented):
-        if fitting := [cells for cells in candidates if len(cells) >= width]:
-            return fitting[-1]
+    if fitting := [cells for cells in (*commented, *plain) if len(cells) >= width]:
+        return max(reversed(fitting), key=lambda cells: _names_a_unit(cells[:1]))
     return plain[-1] if plain and len(plain[-1]) >= 2 else []
 
 
@@ -237,7 +252,7 @@ def _split_header(text: str, delimiter: str, width: int) -> list[str]:
     return cells if len(cells) == width else []
 
 
-def _qudi_names(preamble: Sequence[str], width: int) -> list[str]:
+def _qudi_names(preamble: Sequence[str], width: int, source: str) -> list[str]:
     """True names for the `width` columns of a pulsed measurement, if Qudi 1.x saved it.
 
     Its headings cannot be taken at their word: an error column has the same name as its signal, and
@@ -246,6 +261,11 @@ def _qudi_names(preamble: Sequence[str], width: int) -> list[str]:
     names every column, in the header's last line, and needs nothing from here.
     """
     text = "\n".join(preamble)
+    if re.search(r"(?ms)^#\s*bin width \(s\).*Signal ?\(counts\)", text):
+        raise InputError(
+            f"{source} holds Qudi's raw counts in time bins, and no curve. "
+            "Give the file that was saved with it, whose name ends in _pulsed_measurement.dat"
+        )
     headers = re.search(r"""column_headers=['"]+(.*?);;""", text, re.IGNORECASE)
     alternating = re.search(r"^\W*alternating=(true|false)", text, re.IGNORECASE | re.MULTILINE)
     if not headers or not alternating:

@@ -8,8 +8,9 @@ import numpy as np
 
 from ...core.errors import InputError
 from ...options import FileOptions
-from .._arrays import Allowance, Block, Contents, Named, words_of
+from .._arrays import Allowance, Block, Contents, Named
 from .._text import DECIMAL_MARKS, is_unit, plain, to_number
+from .._words import says_swept, words_of
 from ._column import Table, as_cell, is_value
 from ._stored import InMemory, Stored
 
@@ -161,13 +162,12 @@ def _unit_of(array: Named, units: dict[Path, str]) -> str:
     own = _tokens((*array.group, array.heading))
     if own in units:
         return units[own]
-    is_swept = re.search(r"tau|delay|time|duration|length|wait|freq|^[tfx]$", " ".join(own[-3:]))
     group = _tokens(array.group)
-    if not is_swept and array.heading.lower() not in ("t", "f", "x", *_ANY_NAME):
-        return ""
     if array.heading.lower() in _ANY_NAME:
         return units.get(group, "") if group else ""
-    kind = "frequency" if re.search(r"freq|^f$", array.words) else "time"
+    kind = "frequency" if says_swept(array.words, "frequency") and own[-1] != "x" else "time"
+    if not any(says_swept(word, kind) for word in own[-3:]):
+        return ""
     subjects = [(), (kind,), ("freq",), ("x",), own[len(group) : len(group) + 1]]
     shared = (units.get((*start, *subject), "") for start in (group, ()) for subject in subjects)
     return next((unit for unit in shared if is_unit(unit, kind)), "")

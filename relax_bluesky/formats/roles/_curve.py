@@ -13,11 +13,12 @@ from ...core.errors import InputError
 from ...core.quantities import check_names, parse_choice, parse_quantity
 from ...options import FileOptions, spelled_out
 from ...physics import Array
-from .._arrays import Contents
+from .._arrays import Contents, Named, Unclear
 from .._formats import read_file
-from ._columns import given_roles
-from ._roles import Roles, find_roles, split_tables
-from ._traces import Trace, complete_runs, runs_of, stem
+from .._text import listed
+from ._axis import split_tables, sweeps
+from ._columns import Roles, roles_of, with_hint
+from ._runs import Trace, combined, runs_of, stem
 
 MAX_POINTS = 50_000
 
@@ -29,6 +30,7 @@ class Curve:
     `x` is in SI units. `traces` has one row for each trace, a reference last, and `errors` has
     the same shape, or is None. `names` are the traces' headings. `warnings` tell of rows that were
     left out. `numbers` count the file's points from 1, including any with a missing value.
+    `origin` says in words which array was given which role.
     """
 
     source: str
@@ -38,6 +40,7 @@ class Curve:
     names: tuple[str, ...] = ()
     warnings: tuple[Caveat, ...] = ()
     numbers: np.ndarray | None = None
+    origin: str = ""
 
 
 @spelled_out(FileOptions.declared, ())
@@ -52,72 +55,52 @@ def read_curve(path: str | os.PathLike[str], kind: str = "time", **settings: Any
     return curve_from(read_file(path, options), kind, options)
 
 
+@np.errstate(all="ignore")  # an array without a role may hold anything
 def curve_from(contents: Contents, kind: str, options: FileOptions) -> Curve:
     """As `read_curve`, for a file that is already read."""
-    unit, columns = options.unit, options.columns
-    if columns:
-        roles = given_roles(contents, kind, columns, unit)
-    else:
-        roles = find_roles(split_tables(contents, kind), kind)
+    try:
+        roles = roles_of(contents, kind, options.columns, options.unit)
+    except Unclear as problem:
+        raise with_hint(str(problem), contents, kind, options.columns) from None
     axis = roles.axis
-    if axis.shape[0] > MAX_POINTS:
-        raise InputError(f"{contents.source} has more than a curve's limit of {MAX_POINTS} points")
-    x = axis.quantities(kind, unit)
-    if (x < 0).any():
-        raise axis.error(int((x < 0).argmax()), f"{axis.label} is negative")
-    traces, errors, warnings = _combined_runs(roles, len(x))
+    x, warnings = _swept(axis, kind, options.unit)
+    sigmas = [runs_of(trace, len(x)) for trace in roles.errors]
+    for runs in sigmas:
+        if (runs < 0).any():
+            raise axis.error(int((runs < 0).any(axis=0).argmax()), "an error is negative")
+    traces, errors, left_out = combined([runs_of(each, len(x)) for each in roles.traces], sigmas)
     if not (errors > 0).any():  # Qudi writes zeros where its analysis has no errors
         errors = errors[:0]
     complete = ~np.isnan(np.vstack([x, traces, errors])).any(axis=0)
     if not complete.any():
         raise InputError(f"{contents.source} has no row with a value in every column")
-    if not complete.all():
-        word, first = axis.place(int(complete.argmin())).split()
-        rest = [axis.place(row).split()[1] for row in np.flatnonzero(~complete).tolist()[1:]]
-        listed = ", ".join([first, *rest[:4]]) + (f" and {len(rest) - 4} more" if rest[4:] else "")
-        text = f"rows with a missing value were left out: {word} {listed}"
-        warnings.append(Caveat("missing-values", text, count=1 + len(rest)))
-    if not columns:
-        warnings += [Caveat("unread", f"not read: {part}") for part in contents.unread[:3]]
+    if places := [axis.place(row) for row in np.flatnonzero(~complete).tolist()]:
+        text = f"rows with a missing value were left out: {listed(places, 5)}"
+        left_out.append(Caveat("missing-values", text, count=len(places)))
     return Curve(
         contents.source,
         x[complete],
         traces[:, complete],
         errors[:, complete] if len(errors) else None,
         tuple(_name(trace, len(x)) for trace in roles.traces),
-        tuple(warnings),
+        (*warnings, *left_out, *(() if options.columns else contents.warnings)),
         1 + np.flatnonzero(complete),
+        _origin(roles, kind, [] if options.columns else sweeps(split_tables(contents, kind))),
     )
 
 
-def _combined_runs(roles: Roles, points: int) -> tuple[Array, Array, list[Caveat]]:
-    """Counts are summed over the runs, so that they stay counts. Other numbers are averaged."""
-    traces = [runs_of(trace, points) for trace in roles.traces]
-    sigmas = [runs_of(trace, points) for trace in roles.errors]
-    for runs in sigmas:
-        if (runs < 0).any():
-            raise roles.axis.error(int((runs < 0).any(axis=0).argmax()), "an error is negative")
-    used = [complete_runs(runs) for runs in traces]
-    paired = len({len(runs) for runs in traces}) == 1
-    if paired and np.all(used, axis=0).any():
-        used = [np.all(used, axis=0)] * len(traces)
-    whole = all(np.array_equal(runs, runs.round(), equal_nan=True) for runs in traces)
-    summed = whole and len({each.sum() for each in used}) == 1
-    divisors = [1 if summed else each.sum() for each in used]
-    values = [
-        runs[use].sum(axis=0) / n for runs, use, n in zip(traces, used, divisors, strict=True)
-    ]
-    errors = []
-    for runs, use, divisor in zip(sigmas, used, divisors, strict=False):
-        if len(runs) == len(use):
-            errors.append(np.hypot.reduce(runs[use]) / divisor)
-        else:  # one error for all runs is that of their mean
-            errors.append(runs.mean(axis=0) * use.sum() / divisor)
+def _swept(axis: Named, kind: str, unit: str | None) -> tuple[Array, list[Caveat]]:
+    """The axis in SI units, and a warning if its unit was assumed."""
+    if axis.shape[0] > MAX_POINTS:
+        raise InputError(f"{axis.source} has more than a curve's limit of {MAX_POINTS} points")
     warnings = []
-    if count := int(max((~each).sum() for each in used)):
-        text = f"{count} of {max(map(len, used))} runs were left out, as empty or cut short"
-        warnings.append(Caveat("missing-values", text, count=count))
-    return np.array(values), np.reshape(errors, (-1, points)), warnings
+    if kind == "frequency" and not (unit or axis.stated_unit(kind)) and (axis.values > 1e8).any():
+        unit = "Hz"
+        warnings.append(Caveat("assumed-unit", f"{axis.label} has no unit; it was read as Hz"))
+    x = axis.quantities(kind, unit)
+    if (x < 0).any():
+        raise axis.error(int((x < 0).argmax()), f"{axis.label} is negative")
+    return x, warnings
 
 
 def _name(trace: Trace, points: int) -> str:
@@ -126,6 +109,16 @@ def _name(trace: Trace, points: int) -> str:
     if len(trace) > 1:
         name = stem(trace[0]).strip("/")
     return name if runs == 1 else f"{name or 'signal'} ({runs} runs)"
+
+
+def _origin(roles: Roles, kind: str, arrays: list[Named]) -> str:
+    """Each role with its arrays, and those among the `arrays` that have none."""
+    chosen = [(kind, [roles.axis]), *zip(("signal", "reference"), roles.traces, strict=False)]
+    chosen += [("error", trace) for trace in roles.errors]
+    used = {array.name for _, trace in chosen for array in trace}
+    text = ", ".join(f"{role} {listed([a.label for a in trace], 1)}" for role, trace in chosen)
+    unused = [each.label for each in arrays if each.name not in used]
+    return f"{text}; not used: {listed(unused, 4)}" if unused else text
 
 
 def point_numbers(curve: Curve) -> np.ndarray:
@@ -190,11 +183,9 @@ def stray_points(curve: Curve, rows: np.ndarray, spelled: Callable[[float], str]
         return []
     rows = np.sort(rows)
     numbers = point_numbers(curve)[rows].tolist()
-    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
-    places = ", ".join(map(spelled, curve.x[rows[:5]].tolist())) + more
-    listed = ", ".join(map(str, numbers[:5])) + (", ..." if more else "")
+    places = listed(list(map(spelled, curve.x[rows].tolist())), 5)
+    text = f"the points at {places} lie far off the curve, and were left out (points "
     if len(rows) == 1:
-        text = f"the point at {places} lies far off the curve, and was left out (point {listed})"
-    else:
-        text = f"the points at {places} lie far off the curve, and were left out (points {listed})"
+        text = f"the point at {places} lies far off the curve, and was left out (point "
+    text += f"{listed(list(map(str, numbers)), 5)})"
     return [Caveat("stray-points", text, points=numbers)]

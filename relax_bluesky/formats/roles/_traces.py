@@ -1,118 +1,95 @@
-"""Which of a file's arrays belong together: the runs of a trace, and the traces along an axis."""
+"""Finds the traces along an axis, and their errors."""
 
 import re
-from collections.abc import Sequence
+from collections import defaultdict
 
 import numpy as np
 
-from ...physics import Array
-from .._arrays import Contents, Named, words_of
-from ..readers._column import Column
-
-_RUN = re.compile(
-    r"(?<![a-z])(run|rep|repeat|repetition|sweep|scan|trial|iter|iteration|pass)[ #.-]*\d+\b"
-)
+from .._arrays import Named, Unclear
+from .._words import AVERAGED, DERIVED, ERROR, NUMBERED_RUN, SECOND, words_of
+from ._axis import beside, is_bookkeeping
+from ._runs import Trace, look_alike, runs_of, stem
 
 
-def is_numbered_run(array: Named) -> bool:
-    """Whether its name has words such as "run 3"."""
-    return bool(_RUN.search(words_of(array.name)))
+def find_traces(arrays: list[Named], axis: Named) -> tuple[list[Trace], list[Trace]]:
+    """The traces along an `axis`, a reference last, and their errors."""
+    points = axis.shape[0]
+    others = [each for each in beside(axis, arrays) if not _is_no_trace(each, axis)]
+    sigmas = [each for each in others if ERROR.search(each.words)]
+    signals = [each for each in others if each not in sigmas and not _is_floor(each, others)]
+    if len(sigmas) < len(signals):  # any others are settings, copied to every row
+        signals = [each for each in signals if each.varies] or signals
+    if not signals:
+        raise Unclear(_why_no_signal(arrays, axis))
+    traces, errors = _gathered(signals, points), _gathered(sigmas, points, are_errors=True)
+    # Means and ratios may be saved beside the data that they came from.
+    if any(map(_has_runs, traces)) and _without(AVERAGED, traces) != traces:
+        traces, errors = _without(AVERAGED, traces), [each for each in errors if _has_runs(each)]
+    if len(traces) > 2 and len(_without(DERIVED, traces)) == 2:
+        traces, errors = _without(DERIVED, traces), _without(DERIVED, errors)
+    _check(traces, errors, points)
+    for group in (traces, errors):
+        group.sort(key=lambda trace: bool(SECOND.search(trace[0].words)))
+    return traces, errors
 
 
-def without_run(words: str) -> str:
-    return " ".join(_RUN.sub("", words).split())
+def _is_no_trace(array: Named, axis: Named) -> bool:
+    is_copy = stem(array) == stem(axis) and np.array_equal(array.values, axis.values)
+    return is_copy or is_bookkeeping(array) or bool(array.stated_unit("time"))
 
 
-def stem(array: Named) -> str:
-    """What the names of an array and of its repeats have in common."""
-    heading = re.sub(r"[ #.-]*(\d+|\[[\d:,]+\])(?= ?[(\[]|$)", "", without_run(array.words))
-    return "/".join([*(without_run(words_of(name)) for name in array.group), heading])
+def _is_floor(array: Named, others: list[Named]) -> bool:
+    """Whether it is the detector's dark counts, which are no reference. A dark spin is brighter."""
+    if "dark" not in array.words.split():
+        return False
+    return any(np.nanmean(each.values) > 10 * np.nanmean(array.values) > 0 for each in others)
 
 
-def runs_of(arrays: Sequence[Named], points: int) -> Array:
-    """One row for each run."""
-    return np.vstack([_rows(array.numbers(), points) for array in arrays])
+def _why_no_signal(arrays: list[Named], axis: Named) -> str:
+    for array in arrays:
+        shots, rest = divmod(array.shape[0], axis.shape[0])
+        if len(array.shape) == 1 and shots > 1 and not rest:
+            return (
+                f"{array.label} has {shots} values for each point of {axis.label}. They are in one "
+                "flat array, so their order is not known. Save them with one row for each run"
+            )
+    return f"no column of numbers beside {axis.label} looks like a signal"
 
 
-def sweep_lengths(array: Named) -> list[int]:
-    """The lengths of its axes, with the one that is most like a sweep first."""
-    if len(array.shape) == 1:
-        return [array.shape[0]]
-    return [rows.shape[1] for rows in _layouts(array.numbers())]
+def _gathered(arrays: list[Named], points: int, are_errors: bool = False) -> list[Trace]:
+    """With the runs of each trace together. Two columns with no word of runs are two traces."""
+    by_stem = defaultdict(list)
+    for each in arrays:
+        by_stem[stem(each)].append(each)
+    traces = []
+    for group in by_stem.values():
+        are_named = all(NUMBERED_RUN.search(words_of(each.name)) for each in group)
+        if are_named or (len(group) > 2 and (are_errors or look_alike(runs_of(group, points)))):
+            traces.append(group)
+        else:
+            traces += [[each] for each in group]
+    return traces
 
 
-def _rows(values: Array, points: int) -> Array:
-    return next(rows for rows in _layouts(values) if rows.shape[1] == points)
+def _has_runs(trace: Trace) -> bool:
+    return len(trace) > 1 or len(trace[0].shape) > 1
 
 
-def _layouts(values: Array) -> list[Array]:
-    """As runs along each axis in turn. The sweep is the axis whose shape survives averaging."""
-    layouts = [np.moveaxis(values, n, -1).reshape(-1, size) for n, size in enumerate(values.shape)]
-    return sorted(layouts, key=lambda rows: -np.nan_to_num(rows).mean(axis=0).var())
+def _without(words: re.Pattern[str], traces: list[Trace]) -> list[Trace]:
+    return [each for each in traces if _has_runs(each) or not words.search(each[0].words)]
 
 
-def look_alike(runs: Array) -> bool:
-    """Whether the rows could be one curve measured again, rather than different quantities."""
-    runs = runs[complete_runs(runs)]
-    runs = runs[:, ~np.isnan(runs).any(axis=0)]
-    if len(runs) < 2 or runs.shape[1] < 5:
-        return len(runs) < 2
-    typical = np.median(runs, axis=0)
-    differences = runs - typical
-    noise = np.median(np.diff(differences).var(axis=1)) / 2
-    allowed = (1 + 6 / np.sqrt(runs.shape[1])) * 2 * noise + 0.1 * typical.var()
-    other_shape = differences.var(axis=1) > allowed
-    other_level = np.abs(differences.mean(axis=1)) > np.abs(typical).mean() / 2 + 3 * np.sqrt(noise)
-    return bool(np.mean(other_shape | other_level) < 0.15)
-
-
-def complete_runs(runs: Array) -> np.ndarray:
-    """Which runs to use. One that was cut short has gaps, or zeros where the others have none."""
-    present = np.nan_to_num(runs)
-    started = np.count_nonzero(present, axis=1) > 0
-    if not started.any():
-        return ~started
-    typical = np.median(present[started], axis=0)
-    counted = np.array_equal(present, present.round())
-    unnatural = (present == 0) & (np.abs(typical) > (25 if counted else 5 * present[started].std()))
-    lacking = np.isnan(runs) & ~np.isnan(runs[started]).all(axis=0)
-    complete = started & ~(unnatural | lacking).any(axis=1)
-    return complete if 2 * complete.sum() >= started.sum() else started
-
-
-#: The name of a second trace, or of its error.
-SECOND = re.compile(r"\b(ref|norm|background|bg\b|bkg)|(signal|error) ?2")
-
-#: A trace, as the arrays that hold its runs.
-Trace = list[Named]
-
-
-def sweeps(contents: Contents) -> list[Named]:
-    """The arrays that could be an axis or a trace."""
-    tables = [each for each in contents.arrays if isinstance(each, Column) and each.is_numeric]
-    others = [each for each in contents.arrays if not isinstance(each, Column)]
-    found = tables + [each for each in others if max(each.shape, default=0) > 3]
-    if any(each.heading for each in found):  # a spreadsheet's or a data frame's row numbers
-        found = [a for a in found if a.words not in ("", "i", "n") or not a.counts_rows]
-    return found
-
-
-def beside(axis: Named, arrays: list[Named]) -> list[Named]:
-    """The other arrays that run along an `axis`."""
-    others = [each for each in arrays if each is not axis and each.name != axis.name]
-    if isinstance(axis, Column):
-        others = [each for each in arrays if each is not axis]
-    return nearest(axis, [each for each in others if axis.shape[0] in each.shape])
-
-
-def nearest(array: Named, others: list[Named]) -> list[Named]:
-    """Those in the smallest group around an `array` that has any. Runs count as one group."""
-    for depth in range(len(array.group), -1, -1):
-        around = _group_words(array)[:depth]
-        if found := [each for each in others if _group_words(each)[:depth] == around]:
-            return found
-    return []
-
-
-def _group_words(array: Named) -> list[str]:
-    return [without_run(words_of(name)) for name in array.group]
+def _check(traces: list[Trace], errors: list[Trace], points: int) -> None:
+    if len(traces) > 2 or len(errors) not in (0, len(traces)):
+        raise Unclear("it is unclear which columns are the signals and their errors")
+    if len(traces) == 2:
+        first, second = (trace[0] for trace in traces)
+        names = {re.sub(r"\[[\d:,]+\]|^arr \d+", "", each.words) for each in (first, second)}
+        if len(names - {""}) < 2:
+            raise Unclear(f"{second.label} may be a second trace or an error")
+        if _has_runs(traces[0]) != _has_runs(traces[1]) and not any(map(SECOND.search, names)):
+            raise Unclear(f"the signal may be {first.label} or {second.label}")
+    for first in (trace[0] for trace in traces if len(trace[0].shape) > 1):
+        runs = runs_of([first], points)
+        if (len(runs), len(traces)) == (2, 1) or not look_alike(runs):
+            raise Unclear(f"{first.label} may hold repeated runs, or different traces")

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,9 @@ import numpy as np
 from ...core.errors import InputError
 from ...core.quantities import parse_choice
 from ...physics import Array
-from .._arrays import Block, words_of
-from ._delays import Delays
+from .._arrays import Block
+from .._words import words_of
+from ..roles._ranges import Sweep
 
 PAIRS = ("signal/reference", "reference/signal")
 _FEWEST = 3  # delays, below which nothing can be fitted
@@ -21,6 +23,15 @@ _IN_FILES = {
     "x": r"(x|cols?|columns?|width)\b.*",
     "delay": r".*(delay|tau|dark).*",
     "repeat": r"(rep|sweep|run|avg|average|scan).*",
+}
+#: What the frames along the delays' axis may be.
+_WAYS = {
+    "if signal and reference alternate": "delay,signal/reference",
+    "if all the signals come first": "signal/reference,delay",
+    "if sweeps with a reference follow each other": "repeat,delay,signal/reference",
+    "if one sweep follows another": "repeat,delay",
+    "if each delay is repeated at once": "delay,repeat",
+    "if the frames are just one sweep": "delay",
 }
 
 
@@ -57,11 +68,33 @@ def names_in_file(block: Block) -> list[str]:
     ]
 
 
-def find_layout(block: Block, delays: Delays, given: list[str], pair: bool | None) -> Layout:
+def find_layout(block: Block, delays: Sweep, given: list[str], pair: bool | None) -> Layout:
     """`pair` says whether an axis of length 2 holds signal and reference, if that is known."""
     if delays.count is not None and delays.count < _FEWEST:
         raise InputError(f"{block.source}: {delays.count} delays are too few ({delays.origin})")
-    names = given or _plain_names(block, delays, pair)
+    if given:
+        return _layout(block, delays, given)
+    names = _plain_names(block, delays, pair)
+    layout = _layout(block, delays, names)
+    if pair is not False and len(layout.table) == 1 and _is_doubled(layout.delays):
+        ways = ways_to_read(block, delays, names)
+        raise InputError(f"{_described(block)} has two frames at each delay: {ways}")
+    return layout
+
+
+def ways_to_read(block: Block, delays: Sweep, names: list[str]) -> str:
+    """Each value of ``--axes`` that works, and that has the other axes where `names` has them."""
+    ways = []
+    for case, words in _WAYS.items():
+        option = ",".join(names).replace("delay", words)
+        with suppress(InputError):
+            sizes = _layout(block, delays, option.split(",")).axes
+            if all(size > 1 for _, size in sizes):
+                ways.append(f"{case}, give --axes {option}")
+    return "; ".join(ways)
+
+
+def _layout(block: Block, delays: Sweep, names: list[str]) -> Layout:
     y, x = _image_axes(block, names)
     lengths = [length for axis, length in enumerate(block.shape) if axis not in (y, x)]
     others = [name for name in names if name not in ("y", "x")]
@@ -73,13 +106,10 @@ def find_layout(block: Block, delays: Delays, given: list[str], pair: bool | Non
     count = sizes[others.index("delay")]
     table = numbers.transpose(order).reshape(1 + bool(set(others) & set(PAIRS)), -1, count)
     table = table[::-1] if PAIRS[1] in others else table
-    values = _along(block, names, table, delays)
-    if not given and pair is not False and len(table) == 1:
-        _refuse_doubled(block, names, values)
     size_of = iter(sizes)
     image = {"y": block.shape[y], "x": block.shape[x]}
     axes = tuple((name, image.get(name) or next(size_of)) for name in names)
-    return Layout(y, x, table, values, axes)
+    return Layout(y, x, table, _along(block, names, table, delays), axes)
 
 
 def _described(block: Block) -> str:
@@ -102,7 +132,7 @@ def _image_axes(block: Block, names: list[str]) -> tuple[int, int]:
     return y - more, x - more
 
 
-def _split(block: Block, names: list[str], lengths: list[int], delays: Delays) -> list[int]:
+def _split(block: Block, names: list[str], lengths: list[int], delays: Sweep) -> list[int]:
     """The length that each name has, where several share an axis, as interleaved frames do."""
     frames = math.prod(lengths)
     each = frames // 2 if set(names) & set(PAIRS) else frames
@@ -120,7 +150,7 @@ def _split(block: Block, names: list[str], lengths: list[int], delays: Delays) -
     return sizes
 
 
-def _along(block: Block, names: list[str], table: np.ndarray, delays: Delays) -> Array:
+def _along(block: Block, names: list[str], table: np.ndarray, delays: Sweep) -> Array:
     """The delay of each column of the `table`. A file may list one for every frame."""
     count = table.shape[-1]
     if delays.count in (None, count):
@@ -137,7 +167,7 @@ def _along(block: Block, names: list[str], table: np.ndarray, delays: Delays) ->
     return values[0, 0]
 
 
-def _plain_names(block: Block, delays: Delays, pair: bool | None) -> list[str]:
+def _plain_names(block: Block, delays: Sweep, pair: bool | None) -> list[str]:
     """The one reading that the shape allows. An image's two axes are next to each other."""
     shape, stated = block.shape, names_in_file(block)
     readings = []
@@ -154,10 +184,16 @@ def _plain_names(block: Block, delays: Delays, pair: bool | None) -> list[str]:
     likely = [each for each in fitting if _is_likely(shape, each, delays.count is not None)]
     found = fitting if len(fitting) == 1 else likely
     if not fitting:
-        raise _no_axis_fits(block, delays, readings)
+        readings.sort(key=lambda names: not _is_likely(shape, names, False))
+        ways = next(filter(None, (ways_to_read(block, delays, each) for each in readings)), None)
+        problem = f"{_described(block)} has no axis for its {delays.count or 'range of'} delays"
+        raise InputError(f"{problem}: {ways or 'check --delays, or give --axes'}")
     if len(found) != 1:
-        options = " or ".join(",".join(each) for each in (found or fitting)[:3])
-        raise InputError(f"{_described(block)} may have the axes {options}; say which with --axes")
+        options = [",".join(each) for each in (found or fitting)[:3]]
+        raise InputError(
+            f"{_described(block)} may have the axes {' or '.join(options)}; "
+            f"say which, as in --axes {options[0]}"
+        )
     (names,) = found
     twos = [n for n, name in enumerate(names) if (name, shape[n], stated[n]) == ("repeat", 2, "")]
     if twos and pair is not False:
@@ -180,40 +216,7 @@ def _is_likely(shape: tuple[int, ...], names: list[str], is_counted: bool) -> bo
     return is_square or 2 * max(rest, default=0) <= min(sides)
 
 
-def _instead(names: list[str], *words: str) -> str:
-    return "--axes " + ",".join(",".join(words) if name == "delay" else name for name in names)
-
-
-def ways_to_double(names: list[str]) -> str:
-    """The options for a stack with two frames at each delay."""
-    return (
-        f"If signal and reference alternate, give {_instead(names, 'delay', PAIRS[0])} "
-        f"(or {PAIRS[1]}); if all the signals come first, {_instead(names, PAIRS[0], 'delay')}"
-    )
-
-
-def _no_axis_fits(block: Block, delays: Delays, readings: list[list[str]]) -> InputError:
-    count, shape = delays.count, block.shape
-    problem = f"{_described(block)} has no axis for its {count or 'range of'} delays"
-    multiples = [each for each in readings if count and not shape[each.index("delay")] % count]
-    if not count or not multiples:
-        return InputError(f"{problem} beside an image's two; check --delays, or give --axes")
-    names = max(multiples, key=lambda each: _is_likely(shape, each, False))
-    frames = shape[names.index("delay")]
-    repeats = f"{_instead(names, 'repeat', 'delay')} or {_instead(names, 'delay', 'repeat')}"
-    if frames % (2 * count):
-        return InputError(f"{problem}. If it holds repeats, give {repeats}")
-    both = [*names[: names.index("delay")], "repeat", *names[names.index("delay") :]]
-    doubled = ways_to_double(names if frames == 2 * count else both)
-    return InputError(f"{problem}. {doubled}; for repeats alone, {repeats}")
-
-
-def _refuse_doubled(block: Block, names: list[str], delays: Array) -> None:
+def _is_doubled(delays: Array) -> bool:
     half = len(delays) // 2
     in_turn = np.array_equal(delays[::2], delays[1::2]) and (delays[:-2] != delays[2:]).all()
-    in_halves = np.array_equal(delays[:half], delays[half:]) and len(set(delays)) == half
-    if in_turn or in_halves:
-        raise InputError(
-            f"{_described(block)} has two frames at each delay. {ways_to_double(names)}; "
-            f"if both are signals, {_instead(names, 'delay')}"
-        )
+    return in_turn or (np.array_equal(delays[:half], delays[half:]) and len(set(delays)) == half)

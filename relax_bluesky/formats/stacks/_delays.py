@@ -2,26 +2,26 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ...core.errors import InputError
+from ...core.text import shell_word
 from ...options import FileOptions
 from ...physics import Array
-from .._arrays import Contents, Named
-from .._formats import all_bytes, read_file
+from .._arrays import Contents, Named, Unclear, all_bytes
+from .._formats import read_file
 from .._text import to_text
 from ..readers._column import Table, is_value
-from ..roles._columns import look_up, quantity_of
-from ..roles._ranges import axes_from_ranges
-from ..roles._roles import named_axes
-from ..roles._traces import nearest, sweeps
+from ..roles._axis import named_axes, nearest, sweeps
+from ..roles._columns import look_up
+from ..roles._ranges import Sweep, axes_from_ranges, quantity_of, typed_range
 
-_RANGE = re.compile(r"([-+\d.][^:]*):([-+\d.][^:]*)(?::(\d{1,6}))?(:log)?")
 _NOT_A_DELAY = re.compile(r"^[xy]\b|expos|stamp|elapsed|wavelength|position")
 _HOW = (
     "give them with --delays: a list such as 1us,10us,1ms, a range such as 0us:5ms or "
@@ -29,58 +29,33 @@ _HOW = (
 )
 
 
-@dataclass(frozen=True)
-class Delays:
-    """`count` is None for a range that is as long as the stack. `of` gives them for a length."""
-
-    count: int | None
-    of: Callable[[int], Array]
-    origin: str
-
-    @classmethod
-    def listed(cls, values: Array, origin: str) -> "Delays":
-        return cls(len(values), lambda _: values, origin)
-
-
-def find_delays(contents: Contents, signal: Named, given: Any, options: FileOptions) -> Delays:
+def find_delays(contents: Contents, signal: Named, given: Any, options: FileOptions) -> Sweep:
     """Those of the `signal` in `contents`. `given` is what the user said of them, if anything."""
-    unit = options.unit
+    unit, lines = options.unit, _lines(contents)
     if given is None:
-        return _in_file(contents, signal, unit)
+        return _in_file(lines, signal, unit)
+    if isinstance(given, str):
+        if typed := typed_range(given, "time", unit, "--delays"):
+            return typed
+        if os.path.isfile(Path(given).expanduser()):  # noqa: PTH113 (Path raises for a long name)
+            given = Path(given)
+        elif is_value(given.split(",")[0].strip()):
+            given = given.split(",")
+        else:
+            with suppress(Unclear):
+                return _of_array(look_up(given, contents.arrays)[0], unit)
+            problem = f"{given!r} is neither a file nor one array of {contents.source}"
+            raise InputError(f"--delays: {problem}; {_HOW}")
     if isinstance(given, os.PathLike):
-        return _from_file(Path(given), options)
-    if not isinstance(given, str):
-        if not isinstance(given, Iterable):
-            raise InputError(f"cannot read {given!r:.60} as delays; {_HOW}")
-        values = [each if isinstance(each, str) or not unit else str(each) for each in given]
-        return Delays.listed(np.array([_time(each, unit) for each in values]), "as given")
-    if ends := _RANGE.fullmatch(given.strip()):
-        return _range(ends, unit)
-    if os.path.isfile(Path(given).expanduser()):  # noqa: PTH113 (Path raises for a long name)
-        return _from_file(Path(given), options)
-    if is_value(given.split(",")[0].strip()):
-        return find_delays(contents, signal, given.split(","), options)
-    lines = _lines(contents)
-    try:
-        (array,) = look_up(given, contents, lines, "time")
-    except ValueError:
-        raise InputError(
-            f"--delays: {given!r} is neither a file nor one array of {contents.source}; {_HOW}"
-        ) from None
-    return _of_array(array, unit)
+        return _from_file(Path(given).expanduser(), options)
+    if not isinstance(given, Iterable):
+        raise InputError(f"cannot read {given!r:.60} as delays; {_HOW}")
+    values = [quantity_of(str(x) if unit else x, "time", unit, "--delays") for x in given]
+    return _listed(np.array(values), "as given")
 
 
-def _time(value: Any, unit: str | None) -> float:
-    return quantity_of(value, "time", unit, "--delays")
-
-
-def _range(ends: re.Match[str], unit: str | None) -> Delays:
-    first, last = _time(ends[1], unit), _time(ends[2], unit)
-    if ends[4] and min(first, last) <= 0:
-        raise InputError(f"--delays: a logarithmic range cannot reach zero, as {ends[0]} does")
-    spaced: Any = np.geomspace if ends[4] else np.linspace
-    origin = f"in {'logarithmic' if ends[4] else 'even'} steps"
-    return Delays(int(ends[3]) if ends[3] else None, lambda n: spaced(first, last, n), origin)
+def _listed(values: Array, origin: str) -> Sweep:
+    return Sweep(len(values), lambda _: values, origin)
 
 
 def _lines(contents: Contents) -> Contents:
@@ -89,55 +64,49 @@ def _lines(contents: Contents) -> Contents:
     return replace(contents, arrays=[each for each in small if len(each.shape) < 3])
 
 
-def _of_array(array: Named, unit: str | None) -> Delays:
+def _of_array(array: Named, unit: str | None) -> Sweep:
     if len(array.shape) != 1:
         raise InputError(f"{array.source}: the delays {array.label} are not one row or one column")
-    return Delays.listed(array.quantities("time", unit), f"from {array.label}")
+    return _listed(array.quantities("time", unit), f"from {array.label}")
 
 
-def _candidates(contents: Contents) -> list[Named]:
-    return [each for each in sweeps(_lines(contents)) if not _NOT_A_DELAY.search(each.words)]
+def _candidates(lines: Contents) -> list[Named]:
+    return [each for each in sweeps(lines) if not _NOT_A_DELAY.search(each.words)]
 
 
-def _in_file(contents: Contents, signal: Named, unit: str | None) -> Delays:
-    arrays = _candidates(contents)
+def _in_file(lines: Contents, signal: Named, unit: str | None) -> Sweep:
+    def in_range(count: int) -> Array:
+        for axis in axes_from_ranges(lines, "time", [count]):
+            return axis.quantities("time", unit)
+        raise Unclear(f"its range does not give {count} delays")
+
+    arrays = _candidates(lines)
     found = nearest(signal, named_axes(arrays, "time"))
-    if not found:
-        found = axes_from_ranges(_lines(contents), "time", list(signal.shape))
-        if len(found) == 1:
-            return _stated_range(contents, found[0], unit)
+    if not found and len(ranges := axes_from_ranges(lines, "time", list(signal.shape))) == 1:
+        return Sweep(None, in_range, f"from the range {ranges[0].label}")
     found = found or [a for a in arrays if len(a.shape) == 1 and a.shape[0] in signal.shape]
     if not found:
-        unread = "".join(f". {part}" for part in contents.unread[:3])
-        raise InputError(f"{contents.source} holds images, but not their delays; {_HOW}{unread}")
-    if any(not np.array_equal(each.numbers(), found[0].numbers()) for each in found[1:]):
-        labels = " or ".join(each.label for each in found[:5])
-        raise InputError(f"{contents.source}: the delays may be {labels}; name one with --delays")
-    return _of_array(found[0], unit)
+        problem = f"{lines.source} holds images, but not their delays; {_HOW}"
+        raise InputError(". ".join([problem, *lines.unread[:3]]))
+    first = found[0]
+    for each in found[1:]:
+        if not np.array_equal(each.values, first.values):
+            raise InputError(
+                f"{lines.source}: the delays may be {first.label} or {each.label}; "
+                f"name one, as in --delays {shell_word(first.name)}"
+            )
+    return _of_array(first, unit)
 
 
-def _stated_range(contents: Contents, axis: Named, unit: str | None) -> Delays:
-    """A range in the file, which need not say how many steps it has."""
-
-    def of(count: int) -> Array:
-        axes = axes_from_ranges(_lines(contents), "time", [count])
-        if not axes:
-            raise InputError(f"{contents.source}: {axis.label} does not give {count} delays")
-        return axes[0].quantities("time", unit)
-
-    return Delays(None, of, f"from the range {axis.label}")
-
-
-def _from_file(path: Path, options: FileOptions) -> Delays:
-    path = path.expanduser()
-    arrays = _one_column(path, options) or _candidates(read_file(path, options))
+def _from_file(path: Path, options: FileOptions) -> Sweep:
+    arrays = _one_column(path, options) or _candidates(_lines(read_file(path, options)))
     found = named_axes(arrays, "time") or arrays
     if len(found) != 1:
         raise InputError(
             f"{path}: it is unclear which numbers are the delays; "
             "keep one column, or give it a heading such as 'delay (us)'"
         )
-    return Delays.listed(_of_array(found[0], options.unit).of(0), f"from {path.name}")
+    return replace(_of_array(found[0], options.unit), origin=f"from {path.name}")
 
 
 def _one_column(path: Path, options: FileOptions) -> list[Named]:
@@ -151,9 +120,8 @@ def _one_column(path: Path, options: FileOptions) -> list[Named]:
     start = next((row for row, (_, line) in enumerate(lines) if is_value(line)), len(lines))
     body = [(n, line) for n, line in lines[start:] if not line.startswith("#")]
     cells = [line for _, line in body]
-    if len(cells) < 2 or not all(map(is_value, cells)):
-        return []
-    if options.decimal != "comma" and any("," in cell for cell in cells):  # perhaps two columns
+    may_be_two = options.decimal != "comma" and any("," in cell for cell in cells)
+    if len(cells) < 2 or not all(map(is_value, cells)) or may_be_two:
         return []
     heading = lines[start - 1][1].lstrip("#% ") if start else ""
     table = Table(str(path), (), [cells], lambda row: f"line {body[row][0]}", ",", options)

@@ -3,22 +3,24 @@
 import math
 import re
 from collections import defaultdict
+from contextlib import suppress
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
-from ...core.caveats import Caveat
 from ...core.errors import InputError
 from ...core.text import shell_word
 from ...options import FileOptions, StackOptions
-from .._arrays import Allowance, Block, Contents, Named
+from .._arrays import Allowance, Block, Contents, Named, Unclear
 from .._formats import read_file
+from .._text import listed
+from .._words import ERROR, SECOND, words_of
 from ..readers._stored import File, InMemory, Joined
-from ..roles._columns import look_up, named_roles
+from ..roles._columns import entries, look_up
 from ..roles._curve import curve_from
-from ..roles._roles import ERROR
-from ..roles._traces import SECOND, stem
-from ._axes import axis_names, find_layout, names_in_file
+from ..roles._runs import stem
+from ._axes import axis_names, find_layout, names_in_file, ways_to_read
 from ._delays import find_delays
 from ._stack import Frames, Stack
 
@@ -51,14 +53,15 @@ def is_stack(contents: Contents, options: FileOptions, insisted: bool) -> bool:
         )
     blocks = _blocks(contents)
     lines = {each.shape[0] for each in contents.arrays if len(each.shape) == 1}
-    signals = named_roles(options.columns).get("signal", [])
-    if not all(_named(contents, name) for name in signals):
-        return any(_has_images(each, lines) for each in blocks) and not _is_curve(contents, options)
-    if not blocks:
-        if [each.name for each in contents.arrays if _is_image(each)] == ["image"]:
-            _refuse_one_image(contents, options)
-        return False
-    if insisted or any(_has_images(each, lines) for each in blocks):
+    is_plain = any(_has_images(each, lines) for each in blocks)
+    if not all(_named(blocks, name) for role, name in entries(options.columns) if role == "signal"):
+        return is_plain and not _is_curve(contents, options)
+    if not (blocks or lines) and [a.name for a in contents.arrays if _is_image(a)] == ["image"]:
+        raise InputError(
+            f"{contents.source} holds a single image. Give one file with the frames of all the "
+            "delays, or a folder with one TIFF file for each"
+        )
+    if is_plain or (blocks and insisted):
         return True
     return any(sorted(each.shape)[-3] > 3 for each in blocks) and not _is_curve(contents, options)
 
@@ -69,13 +72,6 @@ def _is_curve(contents: Contents, options: FileOptions) -> bool:
     except InputError:
         return False
     return True
-
-
-def _refuse_one_image(contents: Contents, options: FileOptions) -> None:
-    if not options.columns and not any(len(each.shape) == 1 for each in contents.arrays):
-        raise InputError(
-            f"{contents.source} holds a single image; save the frames of all the delays in one file"
-        )
 
 
 def _is_image(array: Named) -> bool:
@@ -110,49 +106,36 @@ def _blocks(contents: Contents) -> list[Block]:
 def _joined(images: list[Block]) -> Block:
     images.sort(key=lambda each: [int(n[:9]) for n in re.findall(r"\d+", each.heading)])
     first = images[0]
-    shape = (len(images), *first.stored.shape)
-    stored = Joined(
-        file=File.at(first.source),
-        shape=shape,
-        dtype=np.result_type(*{each.stored.dtype for each in images}),
-        axes=("", "y", "x") if len(shape) == 3 else (),
-        parts=tuple(each.stored for each in images),
-    )
+    stored = Joined.of([each.stored for each in images], File.at(first.source))
     return Block(first.group, re.sub(r"\d+$", "*", first.heading), stored, Allowance(first.source))
 
 
-def _named(contents: Contents, name: str) -> Block | None:
-    """The array of frames that has this `name`, if one has."""
-    blocks = Contents(contents.source, list(_blocks(contents)))
-    if "[" in name:  # part of an array, as a curve takes
-        return None
-    try:
-        (found,) = look_up(name, blocks, blocks, "time")
-    except ValueError:
-        return None
-    return found if isinstance(found, Block) else None
+def _named(blocks: list[Block], name: str) -> Block | None:
+    """The one that has this `name`, if one has. A part of it, as a curve takes, does not count."""
+    with suppress(Unclear):
+        if "[" not in name:
+            return cast(Block, look_up(name, blocks)[0])
+    return None
 
 
-def _signal_and_reference(contents: Contents, roles: dict[str, list[str]]) -> list[Block]:
+def _signal_and_reference(contents: Contents, wanted: list[str]) -> list[Block]:
+    """The `wanted` names, or else the arrays whose names make it plain."""
     blocks = _blocks(contents)
-    listed = ", ".join(each.described for each in blocks[:10])
     if not blocks:
         raise InputError(f"{contents.source} holds no stack of images")
-    if wanted := roles.get("signal", []) + roles.get("reference", []):
-        found = [each for name in wanted if (each := _named(contents, name))]
-        if len(found) < len(wanted) or len(wanted) > 2 or "signal" not in roles:
-            raise InputError(
-                f"--columns needs a signal, and any reference, of {contents.source}: {listed}"
-            )
+    found = [each for name in wanted if (each := _named(blocks, name))]
+    if len(found) == len(wanted) in (1, 2):
         return found
-    blocks = [each for each in blocks if not ERROR.search(each.words)] or blocks
-    signals = [each for each in blocks if not SECOND.search(each.name.lower().replace("_", " "))]
-    if len(blocks) == 1 or (len(blocks), len(signals)) == (2, 1):
-        return sorted(blocks, key=lambda each: each not in signals)
-    first, second = (each.name for each in [*signals, *(b for b in blocks if b not in signals)][:2])
+    traces = [each for each in blocks if not ERROR.search(each.words)] or blocks
+    is_second = {each: bool(SECOND.search(words_of(each.name))) for each in traces}
+    traces.sort(key=is_second.__getitem__)
+    if not wanted and (len(traces), sum(is_second.values())) in ((1, 0), (1, 1), (2, 1)):
+        return traces
+    names = [each.name for each in traces if each.shape == traces[0].shape]
+    option = shell_word(",".join(map("{}={}".format, ("signal", "reference"), names)))
     raise InputError(
-        f"{contents.source} holds {listed}. Name the signal, and any reference, "
-        f"as in --columns {shell_word(f'signal={first},reference={second}')}"
+        f"{contents.source} needs a signal, and any reference, among "
+        f"{listed([each.described for each in blocks], 10)}. Name them as in --columns {option}"
     )
 
 
@@ -160,26 +143,32 @@ def stack_from(
     contents: Contents, options: FileOptions, settings: StackOptions, reference: str
 ) -> Stack:
     """The stack in a file, before any frame is read. `reference` is the user's setting."""
-    roles = named_roles(options.columns)
-    if (options.columns and not roles) or roles.keys() - {"axis", "signal", "reference"}:
+    roles = entries(options.columns)
+    if not all(name and role in ("axis", "signal", "reference") for role, name in roles):
         raise InputError("for a stack, --columns takes delay=NAME, signal=NAME and reference=NAME")
-    blocks = _signal_and_reference(contents, roles)
+    signals, references, swept = (
+        [name for role, name in roles if role == each] for each in ("signal", "reference", "axis")
+    )
+    if references and not signals:
+        raise InputError("--columns names a reference, but no signal")
+    blocks = _signal_and_reference(contents, signals + references)
     if settings.reference_file is not None:
         other = read_file(Path(settings.reference_file).expanduser(), options)
-        same = {"signal": roles["signal"]} if "signal" in roles else {}
-        blocks += _signal_and_reference(other, same)
-    signal, names = blocks[0], axis_names(settings.axes)
-    given = settings.delays if settings.delays is not None else roles.get("axis", [None])[0]
-    delays = find_delays(contents, signal, given, options)
+        blocks += _signal_and_reference(other, signals)
+    signal = blocks[0]
+    given = settings.delays if settings.delays is not None else next(iter(swept), None)
     pair = False if blocks[1:] else True if reference in ("divide", "subtract") else None
-    layout = find_layout(signal, delays, names, pair)
-    if len(blocks) + len(layout.table) > 3:
-        raise InputError(f"{contents.source} has more than one reference; keep one with --columns")
-    if blocks[-1].shape != signal.shape:
+    try:
+        delays = find_delays(contents, signal, given, options)
+        layout = find_layout(signal, delays, axis_names(settings.axes), pair)
+    except Unclear as error:
+        raise InputError(f"{contents.source}: {error}; give the delays with --delays") from None
+    is_extra = len(blocks) + len(layout.table) > 3
+    if is_extra or blocks[-1].shape != signal.shape:
+        problem = "is a second one" if is_extra else f"has the shape {blocks[-1].shape}"
         raise InputError(
-            f"{blocks[-1].source}: the reference {blocks[-1].label} has the shape "
-            f"{blocks[-1].shape}, but the signal has {signal.shape}; "
-            f"to do without it, give --columns {shell_word(f'signal={signal.name}')}"
+            f"{blocks[-1].source}: the reference {blocks[-1].label} of {signal.described} "
+            f"{problem}; to do without it, give --columns {shell_word(f'signal={signal.name}')}"
         )
     if not (layout.delays >= 0).all():
         raise InputError(f"{contents.source}: a delay is negative or missing ({delays.origin})")
@@ -191,7 +180,7 @@ def stack_from(
     if blocks[1:]:
         is_apart = settings.reference_file is not None
         words += f", reference {Path(blocks[1].source).name if is_apart else blocks[1].label}"
-    unread = [Caveat("unread", f"not read: {part}") for part in contents.unread[:3] if not roles]
+    names = [name for name, _ in layout.axes]
     return Stack(
         contents.source,
         frames,
@@ -199,9 +188,9 @@ def stack_from(
         layout.delays,
         layout.axes,
         f"{words}, delays {delays.origin}",
-        is_counted=delays.count is not None,
+        ways="" if delays.count else ways_to_read(signal, delays, names),
         sample=_sample(contents),
-        warnings=tuple(unread),
+        warnings=() if roles else contents.warnings,
     )
 
 

@@ -12,9 +12,8 @@ import numpy as np
 from ...core.caveats import Caveat
 from ...core.errors import InputError
 from ...physics import Array
-from ..readers._stored import InMemory, Stored
-from ..roles._traces import look_alike
-from ._axes import ways_to_double
+from ..readers._stored import InMemory, Packed, Stored
+from ..roles._runs import look_alike
 
 _BAND_BYTES = 24_000_000  # read at once, so that many repeats need no more memory than a few
 
@@ -70,8 +69,8 @@ class Stack:
 
     `table` is [trace, repeat, delay], and holds the frames' numbers, counted through both arrays.
     A second trace is the reference. `axes` are the names and lengths of the signal's axes, and
-    `origin` says in words which arrays were used. The number of delays `is_counted`, unless
-    it was taken from the frames.
+    `origin` says in words which arrays were used. If the number of delays was taken from the
+    frames, `ways` lists the values of ``--axes`` that would also fit.
     """
 
     source: str
@@ -80,7 +79,7 @@ class Stack:
     delays: Array
     axes: tuple[tuple[str, int], ...]
     origin: str
-    is_counted: bool
+    ways: str
     reference: str | None = None
     sample: str | None = None
     warnings: tuple[Caveat, ...] = ()
@@ -97,7 +96,9 @@ class Stack:
     @property
     def paths(self) -> list[str]:
         """The files that hold the frames."""
-        return [each.source for each in self.frames if Path(each.source).is_file()]
+        parts = [part for each in self.frames for part in getattr(each.stored, "parts", ())]
+        others = [str(part.file.path) for part in parts if isinstance(part, Packed)]
+        return [each.source for each in self.frames if Path(each.source).is_file()] + others
 
     @property
     def is_in_memory(self) -> bool:
@@ -208,26 +209,23 @@ def _pile_up(tallies: list[_Tally]) -> list[Caveat]:
 
 def check_means(stack: Stack, means: Array) -> None:
     """Refuse a layout that was only likely, if the mean of each frame speaks against it."""
-    names = [name for name, _ in stack.axes]
+    axes = ",".join(name for name, _ in stack.axes)
     order = np.argsort(stack.delays, kind="stable")
     if means.shape[1] > 2 and not all(look_alike(runs[:, order]) for runs in means):
         raise InputError(
             f"{stack.source}: the {means.shape[1]} decays along one axis differ, so they may not "
-            f"be repeats. If they are, give --axes {','.join(names)}"
+            f"be repeats. If they are, give --axes {axes}"
         )
     trace = means[0].mean(axis=0)
-    if stack.is_counted or len(trace) < 8:
+    if not stack.ways or len(trace) < 8:
         return
-    steps, as_it_is = np.abs(np.diff(trace)), f"--axes {','.join(names)}"
+    steps = np.abs(np.diff(trace))
     if len(means) == 1 and np.abs(trace[2:] - trace[:-2]).sum() < 0.4 * steps.sum():
+        raise InputError(f"{stack.source}: its frames are bright and dark in turn: {stack.ways}")
+    for jump in np.flatnonzero(steps[3:] > max(0.6 * np.ptp(trace), 5 * np.median(steps))) + 4:
+        spacing = "" if np.allclose(np.diff(stack.delays, 2), 0, atol=1e-12) else ":log"
+        delays = f"{stack.delays[0]:g}s:{stack.delays[-1]:g}s:{jump}{spacing}"
         raise InputError(
-            f"{stack.source}: its frames are bright and dark in turn. {ways_to_double(names)}; "
-            f"if all are signals, {as_it_is}"
-        )
-    jumps = np.flatnonzero(steps[3:] > max(0.6 * np.ptp(trace), 5 * np.median(steps))) + 4
-    if len(jumps):
-        raise InputError(
-            f"{stack.source}: the light jumps after {jumps[0]} frames. If the sweep starts again "
-            f"there, give the number of delays, as in --delays 0us:5ms:{jumps[0]}; "
-            f"if not, {as_it_is}"
+            f"{stack.source}: the light jumps after {jump} frames: if a new sweep starts there, "
+            f"give --delays {delays} --axes {axes.replace('delay', 'repeat,delay')}; {stack.ways}"
         )
