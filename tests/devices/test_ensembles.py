@@ -1,12 +1,14 @@
 """The twins of an ensemble, against closed forms, quadrature and plain integration."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 from scipy.linalg import expm
 
 from relax_bluesky import Batch, InputError, Shot
-from relax_bluesky.devices import load_rig, simulated_rig
+from relax_bluesky.devices import check_rig, load_rig, simulated_rig
 
 from .emulators.lab import RIG_FILES
 
@@ -185,3 +187,45 @@ def test_a_rig_file_takes_the_keys_and_a_record_has_them_only_if_given(tmp_path)
 def test_a_spread_that_makes_no_sense_is_refused(spread, message):
     with pytest.raises(InputError, match=message):
         simulated_rig(spread=spread)
+
+
+SLOW_CHARGE = {"nv0_fraction": 0.4, "charge_time": "100us", "dark_recharge": "2000/s"}
+
+
+def laser_finding(rig):
+    *others, finding = check_rig(rig)
+    assert finding.name == "laser" and all(each.ok for each in others)
+    return finding
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("keys", [SLOW_CHARGE, SLOW_CHARGE | {"dark_recharge": "300/s"}, {}])
+def test_check_names_a_pulse_that_gives_a_camera_the_true_t1(keys):
+    rig = camera(20e-6, {"shape": (12, 16), "t1": (T1, T1), "flicker": "0.1%"}, **keys)
+
+    def bias():
+        light = electrons(rig, pairs([0, T1]))[:, :9]
+        return np.mean(-1 / np.log((light[2] - light[3]) / (light[0] - light[1]))) - 1
+
+    finding = laser_finding(rig)
+    assert not finding.ok and ("the charge has" in finding.detail) == bool(keys)
+    assert abs(bias()) > 0.06
+    laser = float(re.search(r"at least (\d+) us", finding.detail)[1]) * 1e-6
+    rig.timing.set({"laser": laser})
+    assert abs(bias()) < 0.02 and laser_finding(rig).ok
+    rig.timing.set({"laser": laser / 2})  # it is not needlessly long
+    assert abs(bias()) > 0.02
+
+
+@pytest.mark.parametrize(
+    ("keys", "truth", "is_ok", "words"),
+    [
+        ({}, {"room_light": "5e4/s", "flicker": "0.1%"}, True, "from steady light"),
+        (SLOW_CHARGE | {"charge_time": "5us"}, {"flicker": "0.1%"}, True, "from steady light"),
+        (SLOW_CHARGE | {"microwaves": "none"}, {}, False, "no length cures that"),
+        (SLOW_CHARGE, {"brightness": "5e7/s"}, False, "no pulse that was tried"),
+    ],
+)
+def test_check_tells_slow_charge_from_what_is_harmless_or_incurable(keys, truth, is_ok, words):
+    finding = laser_finding(camera(100e-6, {"shape": (12, 16), **truth}, **keys))
+    assert finding.ok == is_ok and words in finding.detail

@@ -136,6 +136,17 @@ def test_a_measurement_keeps_one_timing(tmp_path):
         RunEngine()(relaxometry(rig, max_batches=2, between_batches=retime))
 
 
+@pytest.mark.slow
+def test_interleaved_shots_need_no_longer_pulse_for_a_slow_charge():
+    rates = dict.fromkeys(["gamma_plus", "gamma_minus"], 1 / (3 * 200e-6))
+    rig = simulated_rig(detector="photodiode", sample="nanodiamonds", spread={}, **rates)
+    assert calibrate(rig).good
+    assert rig.timing.get().laser < rig.simulator.settings.charge_time / 5
+    plan = relaxometry(rig, model="single-rate", precision="0.7%")
+    estimate = RunEngine(call_returns_result=True)(plan).plan_result.estimate
+    assert estimate.t1 == pytest.approx(200e-6, rel=0.02)
+
+
 def test_the_command_updates_the_file_and_draws(tmp_path, capsys):
     file, plot = shutil.copy(SHIPPED, tmp_path / "rig.toml"), tmp_path / "timing.svg"
     update_rig_file(file, "timing", {"laser_lag": 1.4e-6})

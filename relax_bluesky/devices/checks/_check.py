@@ -15,6 +15,7 @@ from ..detectors._camera import LISTED_SHOTS, Camera
 from ..detectors._response import Response, about_overrun
 from ._finding import Finding, analog_level, contrast_finding, play_for
 from ._nv import brightness_against_delay, fringe, memory
+from ._settling import laser_pulse
 
 _PHOTONS = 40_000  # in each shot: measures a contrast to 0.7 %
 _LONGEST = 10.0  # seconds for one test
@@ -114,8 +115,8 @@ def _counts(rig: Rig, brightness: float) -> Finding:
 
 
 def _analog_light(rig: Rig, readouts: int) -> Finding:
-    dark, _ = analog_level(rig, [PLAIN], readouts, lit=False)
-    lit, _ = analog_level(rig, [PLAIN], readouts)
+    dark, _ = analog_level(rig, Batch([PLAIN], readouts), lit=False)
+    lit, _ = analog_level(rig, Batch([PLAIN], readouts))
     light, unit = lit[0] - dark[0], rig.recording.unit
     dark_noise, noise = (np.asarray(level.errors)[0] * sqrt(readouts) for level in (dark, lit))
     seen = (
@@ -155,16 +156,21 @@ def _camera_signals(rig: Rig, camera: Camera) -> Iterator[Finding]:
     camera._rig_response = measured
     yield _light(rig, camera, measured)
     readouts = round(_SECONDS / 2 / camera._rig_plain().shot_overhead)
+    working = 0
     for state in rig.transitions:
         rig.probe.set(Probe(state, repetitions=readouts)).wait()
         rig.probe.trigger().wait()
         bright, flipped = rig.probe.reference.get(), rig.probe.counts.get()
         error = np.sqrt(2) * rig.probe.errors.get() / bright
-        yield contrast_finding(TRANSITIONS[state], 1 - flipped / bright, error, ensemble=True)
-    if (overrun := camera._rig_measure_overrun()).any():
+        found = contrast_finding(TRANSITIONS[state], 1 - flipped / bright, error, ensemble=True)
+        working = working or (state if found.ok else 0)
+        yield found
+    camera._rig_overrun = overrun = camera._rig_measure_overrun()
+    if overrun.any():
         yield Finding("shutter", False, about_overrun(overrun))
     else:
         yield Finding("shutter", True, "each row is exposed for as long as the gate line is on")
+        yield laser_pulse(rig, camera, working)
 
 
 def _response(rig: Rig, camera: Camera, measured: Response) -> Finding:

@@ -1,17 +1,19 @@
 """What the checks of a rig share: a finding, and playing shots for a bounded time."""
 
-from math import ceil
+from math import ceil, sqrt
 from typing import NamedTuple
 
 import numpy as np
 
 from ...physics import LEAST_READOUTS, Array, Batch, Readings, Shot
 from .._rig import Rig
+from .._sequence import PLAIN, Timing
 from ..detectors._detector import Gathered
 
 TOO_FEW = "too few photons to tell"
 _LEAST_CONTRAST, _LEAST_OF_AN_ENSEMBLE = 0.005, 0.0005
 _DARK_READOUTS = 20_000
+_SURE = 3.0  # standard deviations
 
 
 class Finding(NamedTuple):
@@ -25,6 +27,34 @@ class Finding(NamedTuple):
     def sure(self) -> bool:
         """False if it is `ok` only because there were too few photons to show a problem."""
         return TOO_FEW not in self.detail
+
+
+class Fraction(NamedTuple):
+    value: float
+    error: float
+
+    def __str__(self) -> str:
+        return f"{100 * self.value:.1f} +/- {100 * self.error:.1f} %"
+
+    def surely_above(self, limit: float) -> bool:
+        return self.value - _SURE * self.error > limit
+
+    def probably_below(self, limit: float) -> bool:
+        return self.value + 2 * self.error < limit
+
+    def size(self) -> "Fraction":
+        return Fraction(abs(self.value), self.error)
+
+
+def ratio(
+    counts: Array, above: list[float], below: list[float], variances: Array | None = None
+) -> Fraction:
+    """The ratio of two sums of `counts`, with the weights `above` and `below` the line."""
+    variances = np.maximum(counts, 1) if variances is None else variances
+    divisor = max(float(counts @ below), sqrt(variances @ np.square(below)))
+    value = float(counts @ above) / divisor
+    slopes = (np.array(above) - value * np.array(below)) / divisor
+    return Fraction(value, sqrt(variances @ slopes**2))
 
 
 def cycle_time(rig: Rig, shots: list[Shot]) -> float:
@@ -43,19 +73,19 @@ def play_for(rig: Rig, shots: list[Shot], wanted: float, seconds: float) -> tupl
         rig.trigger().wait()
         return np.array(rig.counts.get(), dtype=float), repetitions
     repetitions = max(repetitions, LEAST_READOUTS)
-    dark, _ = analog_level(rig, [Shot(0, 0, 0.0)], _DARK_READOUTS, lit=False)
-    levels, readouts = analog_level(rig, shots, repetitions)
+    dark, _ = analog_level(rig, Batch([PLAIN], _DARK_READOUTS), lit=False)
+    levels, readouts = analog_level(rig, Batch(shots, repetitions))
     light = (np.asarray(levels) - dark[0]) * readouts
     variance = np.square(np.asarray(levels.errors) * readouts).sum()
     return np.maximum(light * light.sum() / variance, 0), repetitions
 
 
 def analog_level(
-    rig: Rig, shots: list[Shot], repetitions: int, *, lit: bool = True
+    rig: Rig, batch: Batch, timing: Timing | None = None, *, lit: bool = True
 ) -> tuple[Readings, Array]:
-    """A photodiode's mean signal in each of the `shots`, `lit` or dark, and its readouts."""
+    """An ensemble's mean signal in each shot of `batch`, `lit` or dark, and its readouts."""
     sequencer, results = rig._rig_sequencer, list[Gathered]()
-    program = sequencer.compile(Batch(shots, repetitions), lit=lit)
+    program = sequencer.compile(batch, timing=timing, lit=lit)
     sequencer.play(program, results.append, brief=True).wait()
     sums, readouts = results[0].sums, program.sequence.batch.readouts
     return Readings(np.asarray(sums) / readouts, np.asarray(sums.errors) / readouts), readouts

@@ -7,18 +7,14 @@ A batch with one delay is played as it is listed. One with two delays is played 
 is, in the order and with the gaps that cancel memory and coherence.
 """
 
-from math import hypot, sqrt
-from typing import NamedTuple
-
-import numpy as np
+from math import hypot
 
 from ...core.quantities import format_time
-from ...physics import TRANSITIONS, Array, Shot
+from ...physics import TRANSITIONS, Shot
 from .._rig import Rig
-from ._finding import TOO_FEW, Finding, cycle_time, play_for
+from ._finding import TOO_FEW, Finding, Fraction, cycle_time, play_for, ratio
 
 _SECONDS = 20.0  # for one check
-_SURE = 3.0  # standard deviations
 _MOST_MEMORY = 0.15  # the order of the shots cancels this much
 _MOST_FRINGE = 0.05  # of the contrast
 _DEPHASED = 6e-6  # the delay at which the spread fringe is compared with that at no delay
@@ -31,31 +27,6 @@ _MOST_SPIN_DIMMING = 0.28  # of any NV
 _DIMMING_MARGIN = 0.04
 
 
-class _Fraction(NamedTuple):
-    value: float
-    error: float
-
-    def __str__(self) -> str:
-        return f"{100 * self.value:.1f} +/- {100 * self.error:.1f} %"
-
-    def surely_above(self, limit: float) -> bool:
-        return self.value - _SURE * self.error > limit
-
-    def probably_below(self, limit: float) -> bool:
-        return self.value + 2 * self.error < limit
-
-    def size(self) -> "_Fraction":
-        return _Fraction(abs(self.value), self.error)
-
-
-def _ratio(counts: Array, above: list[float], below: list[float]) -> _Fraction:
-    """The ratio of two sums of `counts`, with the weights `above` and `below` the line."""
-    divisor = max(float(counts @ below), sqrt(counts @ np.square(below)), 1.0)
-    value = float(counts @ above) / divisor
-    slopes = (np.array(above) - value * np.array(below)) / divisor
-    return _Fraction(value, sqrt(np.maximum(counts, 1) @ slopes**2))
-
-
 def _readouts(brightness: float, scale: float, error: float) -> float:
     """How many readouts measure one count to this `error`, as a fraction of `scale` times it."""
     return max(1 / (brightness * (scale * error) ** 2), 1000)
@@ -66,10 +37,10 @@ def memory(rig: Rig, brightness: float, state: int, contrast: float) -> Finding:
     shots = [Shot(0, state, 0.0), Shot(0, 0, 0.0), Shot(0, 0, 0.0)]
     counts, _ = play_for(rig, shots, _readouts(brightness, contrast, 0.007), _SECONDS)
     # The three shots are dimmed by 1, m and m squared. So this ratio is m.
-    left = _ratio(counts, [0, -1, 1], [-1, 1, 0])
+    left = ratio(counts, [0, -1, 1], [-1, 1, 0])
     seen = f"the laser pulse leaves {left} of the last shot's spin"
     # That ratio has long tails, so the verdict rests on a plain sum of the counts.
-    excess = _ratio(counts, [_MOST_MEMORY, -1 - _MOST_MEMORY, 1], [0, 0, 1])
+    excess = ratio(counts, [_MOST_MEMORY, -1 - _MOST_MEMORY, 1], [0, 0, 1])
     limit = f"{100 * _MOST_MEMORY:.0f} %"
     if excess.surely_above(0):
         advice = "lengthen timing.laser (run calibrate timing)"
@@ -89,13 +60,13 @@ def fringe(rig: Rig, brightness: float, state: int, contrast: float) -> Finding:
     # The last shot resets the spin for the first.
     plain, _ = play_for(rig, [*at_once, Shot(0, 0, 0.0)], wanted, 0.25 * _SECONDS)
 
-    one_gap = _ratio(plain, [1, -1, 0, 0], [0, 1, -1, 0])
-    many_gaps = _ratio(spread[:3], [1, -1, 0], [0, 1, -1])
+    one_gap = ratio(plain, [1, -1, 0, 0], [0, 1, -1, 0])
+    many_gaps = ratio(spread[:3], [1, -1, 0], [0, 1, -1])
     # Relaxation cancels in the first sum, and a change of brightness in the second.
     sums = ([1.0, 0, 1, -1, 0, -1], [1.0, -1, 0, -1, 1, 0])
-    changes = [_ratio(spread, weights, [0, 1, -1, 0, 0, 0]) for weights in sums]
+    changes = [ratio(spread, weights, [0, 1, -1, 0, 0, 0]) for weights in sums]
     left = min(changes, key=lambda change: abs(change.value))
-    raw = _Fraction(one_gap.value - many_gaps.value, hypot(one_gap.error, many_gaps.error))
+    raw = Fraction(one_gap.value - many_gaps.value, hypot(one_gap.error, many_gaps.error))
     seen = f"{raw} of the contrast at one gap; spreading the gap leaves {left}"
     if left.size().surely_above(_MOST_FRINGE) and changes[0].value * changes[1].value > 0:
         advice = "run calibrate odmr and rabi, or measure with --signals paper"
@@ -109,9 +80,9 @@ def brightness_against_delay(rig: Rig, brightness: float, state: int, contrast: 
     """How a wait in the dark changes the counts. `state` is 0 if no transition works."""
     shots = [Shot(0, 0, 0.0, 10), Shot(0, 0, _DARK_DELAY), Shot(state, state, _DEPHASED, 10)]
     counts, _ = play_for(rig, shots, _readouts(brightness, 1, 0.005), _SECONDS)
-    rise = _ratio(counts, [-0.1, 1, 0], [0.1, 0, 0])
-    fall = _Fraction(-rise.value, rise.error)
-    spin = _spin_dimming(contrast, _ratio(counts, [1, 0, -1], [1, 0, 0]).value)
+    rise = ratio(counts, [-0.1, 1, 0], [0.1, 0, 0])
+    fall = Fraction(-rise.value, rise.error)
+    spin = _spin_dimming(contrast, ratio(counts, [1, 0, -1], [1, 0, 0]).value)
     verb, change = ("rises", rise) if rise.value > 0 else ("falls", fall)
     seen = f"after {format_time(_DARK_DELAY)} in the dark the brightness {verb} by {change}"
     explained = f"relaxation explains a fall of up to {100 * spin:.0f} %"
@@ -149,10 +120,10 @@ def _spin_dimming(contrast: float, two_pulse_contrast: float) -> float:
     return 2 / 3 * contrast / chance + _DIMMING_MARGIN
 
 
-def _asymmetry(rig: Rig, brightness: float, state: int, contrast: float) -> _Fraction | None:
+def _asymmetry(rig: Rig, brightness: float, state: int, contrast: float) -> Fraction | None:
     """S_j0 - S_0j over the contrast, which is 0 unless light leaks; None if it takes too long."""
     shots = [Shot(state, 0, _LEAK_DELAY), Shot(0, state, _LEAK_DELAY), Shot(0, 0, 0.0)]
     if _readouts(brightness, contrast, 0.035) * cycle_time(rig, shots) > _SECONDS:
         return None
     counts, _ = play_for(rig, shots, _readouts(brightness, contrast, 0.005), _SECONDS)
-    return _ratio(counts, [1, -1, 0], [0, 0, contrast])
+    return ratio(counts, [1, -1, 0], [0, 0, contrast])

@@ -1,7 +1,7 @@
 """A simulated camera: its sensor, and the frames that it takes of the specimen."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 from scipy.special import log_ndtr
@@ -79,8 +79,8 @@ class SimulatedCamera(Twin, Camera):
         step = rows if truth.particles else max(_BAND // columns // len(self.bench.kinds.share), 1)
         step = step if truth.shutter == "global" else 1
         bands = [slice(top, top + step) for top in range(0, rows, step)]
-        spins = partial(Spins, bench=self.bench, pumping_time=truth.pumping_time)
-        return [(band, spins(self._specimen.places(band), pixels=rows * columns)) for band in bands]
+        places = self._specimen.places
+        return [(band, Spins(places(band), self.bench, truth.pumping_time)) for band in bands]
 
     @property
     def frame_shape(self) -> tuple[int, int]:
@@ -90,9 +90,6 @@ class SimulatedCamera(Twin, Camera):
     @property
     def largest_count(self) -> int:
         return _LARGEST_COUNT
-
-    def open(self) -> str:
-        return "simulated camera"
 
     def off(self) -> None:
         self.bench.cameras.clear()

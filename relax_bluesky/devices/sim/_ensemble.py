@@ -36,22 +36,15 @@ def _mixture(spread: Spread) -> tuple[Array, Array]:
         return np.ones(1), np.ones(1)
     from scipy import optimize, special
 
-    if spread.rates and spread.shares:
+    if spread.rates:
         shares, rates = np.array(spread.shares), np.array(spread.rates) / max(spread.rates)
-    elif spread.stretch:
-        shares, rates = _few_rates(np.exp(-(_TIMES**spread.stretch)))
     else:
         normal, weights = special.roots_hermitenorm(100)
-        decays = np.exp(-np.outer(_TIMES, np.exp(spread.log_normal * normal)))
-        shares, rates = _few_rates(decays @ weights)
+        log_normal = np.exp(-np.outer(_TIMES, np.exp(spread.log_normal * normal))) @ weights
+        decay = np.exp(-(_TIMES**spread.stretch)) if spread.stretch else log_normal / weights.sum()
+        # No share may be negative, and so most of them come out as zero.
+        shares, _ = optimize.nnls(np.exp(-np.outer(_TIMES, _RATES)), decay, maxiter=10_000)
+        shares, rates = shares[shares > 1e-6], _RATES[shares > 1e-6]
     shares = shares / shares.sum()
     t1 = optimize.brentq(lambda t: shares @ np.exp(-rates * t) - 1 / np.e, 0, 2 / rates.min())
     return shares, rates * t1
-
-
-def _few_rates(decay: Array) -> tuple[Array, Array]:
-    """Shares and rates that give this `decay`. No share is negative, so most of them are zero."""
-    from scipy.optimize import nnls
-
-    shares, _ = nnls(np.exp(-np.outer(_TIMES, _RATES)), decay / decay[0], maxiter=10_000)
-    return shares[shares > 1e-6], _RATES[shares > 1e-6]

@@ -108,9 +108,10 @@ class Centre:
         """The map of each distinct stretch, and which of them each stretch of the cycle has."""
         # Pulses on the ideal NV also differ by their wait since the light.
         waits = np.where(cycle.on >= FIRST_TONE, np.minimum(dark, _REFERENCE_WAIT), 0)
-        lengths, length = _numbered(cycle.nanoseconds)
+        lengths, length = np.unique(cycle.nanoseconds, return_inverse=True)
         shape = (int(cycle.on.max()) + 1, _REFERENCE_WAIT + 1, len(lengths))
-        distinct, kinds = _numbered(np.ravel_multi_index((cycle.on, waits, length), shape))
+        codes = np.ravel_multi_index((cycle.on, waits, length), shape)
+        distinct, kinds = np.unique(codes, return_inverse=True)
         on, waits, length = np.unravel_index(distinct, shape)
         seconds = lengths[length] / 1e9
         maps = [
@@ -160,13 +161,6 @@ class Centre:
             lit = bool(on & LIGHT)
             self._evolutions[on] = self._levels.evolution(self._at, lit, drives, mixing)
         return self._evolutions[on]
-
-
-def _numbered(values: Indices) -> tuple[Indices, Indices]:
-    """The distinct values, and each value's place among them. Quick if there are few."""
-    ordered = np.sort(values)
-    distinct = np.concatenate([ordered[:1], ordered[1:][ordered[1:] != ordered[:-1]]])
-    return distinct, distinct.searchsorted(values)
 
 
 def _dark_before(cycle: Stretches) -> Indices:

@@ -1,7 +1,5 @@
 """What the simulated camera looks at: a layer of NV centres with a pattern, or particles."""
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy.special import ndtr
 
@@ -24,13 +22,8 @@ _BARS = ((0.08, 0.050), (0.27, 0.032), (0.46, 0.021))
 _DIMMEST_PARTICLE = 0.1  # of the brightest
 _FAINT = 0.01  # of the brightest particle's peak: a pixel with less has no true T1
 
-
-class Places(NamedTuple):
-    """Where spins are followed. Each array has one value for each place, as in `Specimen`."""
-
-    t1: Array
-    light: Array
-    rabi: Array
+Places = tuple[Array, Array, Array]
+"""Where spins are followed: the `t1`, `light` and `rabi` of each, as in `Specimen`."""
 
 
 class Specimen:
@@ -41,15 +34,17 @@ class Specimen:
     """
 
     def __init__(self, truth: CameraTruth, rows: Array, columns: Array) -> None:
-        down, across = np.meshgrid(*_in_the_field(truth, rows, columns), indexing="ij")
+        height, width = truth.shape
+        down, across = np.meshgrid(rows / height, columns / width * 4 / 3, indexing="ij")
         shortest, longest = truth.t1
         self.t1 = longest * (shortest / longest) ** _magnetic_noise(down, across)
-        self.light, self.rabi = _light_and_rabi(down, across)
+        self.light = _DIMMEST ** (((down - 0.5) ** 2 + (across - 2 / 3) ** 2) / (1 / 4 + 4 / 9))
+        self.rabi = 1 + _RABI_SLOPE * (0.5 - down)
         self.density = np.clip((1 - down + across - 0.24) / 0.02, 0, 1)  # the diamond's corner
 
     def places(self, rows: slice) -> Places:
         """Those whose light falls on these `rows` of the frame."""
-        return Places(self.t1[rows].ravel(), self.light[rows].ravel(), self.rabi[rows].ravel())
+        return self.t1[rows].ravel(), self.light[rows].ravel(), self.rabi[rows].ravel()
 
     def image(self, rows: slice, glow: Array, lit: Array) -> Array:
         """These `rows` of each frame, from the `glow` of their places in its `lit` seconds."""
@@ -68,27 +63,17 @@ class Scattered(Specimen):
     ) -> None:
         super().__init__(truth, rows, columns)
         draws = np.random.default_rng([particles.seed, 4]).random((particles.count, 4)).T
-        row, column = draws[0] * truth.shape[0], draws[1] * truth.shape[1]
         t1 = truth.t1[0] * (truth.t1[1] / truth.t1[0]) ** draws[2]
         brightness = _DIMMEST_PARTICLE ** draws[3]
-        self.particles = {"t1": t1, "brightness": brightness}
-        self.particles["row"] = (row - rows[0]) / binning
-        self.particles["column"] = (column - columns[0]) / binning
-        self._places = Places(t1, *_light_and_rabi(*_in_the_field(truth, row, column)))
+        row = (draws[0] * truth.shape[0] - rows[0]) / binning
+        column = (draws[1] * truth.shape[1] - columns[0]) / binning
+        self.particles = {"row": row, "column": column, "t1": t1, "brightness": brightness}
+
+        self._down = _point_spread(len(rows), row, particles.width / binning) * brightness
+        self._across = _point_spread(len(columns), column, particles.width / binning).T
+        nearest = self._down.argmax(axis=0), self._across.argmax(axis=1)
+        self._places = t1, self.light[nearest], self.rabi[nearest]
         self._background, self.density = particles.background, np.ones(self.t1.shape)
-
-        def point_spread(pixels: Array, centres: Array) -> Array:
-            """The mean over each pixel of a Gaussian whose peak is 1, as [pixel, particle]."""
-            distance, half = (
-                (pixels[:, None] - centres) / particles.width,
-                binning / 2 / particles.width,
-            )
-            return (ndtr(distance + half) - ndtr(distance - half)) * np.sqrt(np.pi / 2) / half
-
-        self._down, self._across = (
-            brightness * point_spread(rows, row),
-            point_spread(columns, column).T,
-        )
         seen = self._down @ self._across
         self.t1 = (self._down * t1) @ self._across / np.where(seen > _FAINT, seen, np.nan)
 
@@ -100,13 +85,10 @@ class Scattered(Specimen):
         return spots + self._background * lit[:, None, None]
 
 
-def _in_the_field(truth: CameraTruth, rows: Array, columns: Array) -> tuple[Array, Array]:
-    return rows / truth.shape[0], columns / truth.shape[1] * 4 / 3
-
-
-def _light_and_rabi(down: Array, across: Array) -> tuple[Array, Array]:
-    from_the_middle = ((down - 0.5) ** 2 + (across - 2 / 3) ** 2) / (1 / 4 + 4 / 9)
-    return _DIMMEST**from_the_middle, 1 + _RABI_SLOPE * (0.5 - down)
+def _point_spread(pixels: int, centres: Array, width: float) -> Array:
+    """The mean over each pixel of a Gaussian whose peak is 1, as [pixel, centre]."""
+    edges = np.arange(pixels + 1)[:, None] - 0.5
+    return np.diff(ndtr((edges - centres) / width), axis=0) * np.sqrt(2 * np.pi) * width
 
 
 def _inside(distance: Array) -> Array:

@@ -24,23 +24,19 @@ Piece = tuple[tuple[int, int], ...]
 _NV0 = 3
 _RELAXATION = np.array([[-1, 1, 0], [1, -2, 1], [0, 1, -1]]) / 3  # in units of 1 / T1
 _USUAL_CHARGE_TIME = 10  # pumping times
-_REMEMBERED = 1e8  # bytes of maps, for the whole specimen
 _FEW = 4  # a piece that repeats more often is worth a map of its own
 
 
 class Spins:
-    """The NVs at some `places` on the `bench`, where a light of 1 pumps in `pumping_time`.
+    """The NVs at some `places` on the `bench`, where a light of 1 pumps in `pumping_time`."""
 
-    It has its share of the memory that a frame of so many `pixels` may use.
-    """
-
-    def __init__(self, places: Places, bench: Bench, pumping_time: float, pixels: int) -> None:
-        self._places, self._bench, self._pumping_time = places, bench, pumping_time
+    def __init__(self, places: Places, bench: Bench, pumping_time: float) -> None:
+        self._t1, self._light, self._rabi = places
+        self._bench, self._pumping_time = bench, pumping_time
         self._settings = settings = bench.settings
         self._pumped = np.array([1 - settings.alpha, 2 * settings.alpha, 1 - settings.alpha]) / 2
         self._converts = bool(settings.dark_recharge or settings.dark_ionisation)
         self._identity = np.eye(4 + self._converts)[:, :, None, None]
-        self._remembered = _REMEMBERED / (self._identity.nbytes * len(bench.kinds.share) * pixels)
         self._prepared_for = (0.0, 0.0)
 
     def lost_seconds(self, cycle: Stretches, tones: list[Tone], at: Mapping[str, float]) -> Array:
@@ -49,15 +45,18 @@ class Spins:
         The sources emit `tones`, and `at` holds the bench's conditions.
         """
         if (now := (self._bench.speed_up(at), at["contrast"])) != self._prepared_for:
-            self._prepare(*now)
+            self._evolutions, self._prepared_for = self._solved(*now), now
 
         @cache
         def stretch_map(on: int, nanoseconds: int) -> Array:
-            undriven = self._undriven(on & (LIGHT | GATE) if on & LIGHT else 0, nanoseconds)
+            seconds = np.array([nanoseconds / 1e9])
+            maps = self._evolutions[on & LIGHT].maps(seconds, bool(on & GATE))
+            maps = maps.reshape(-1, len(self._t1), *maps.shape[2:])
+            undriven = np.ascontiguousarray(maps.transpose(2, 3, 0, 1))
             driving = [tone for index, tone in enumerate(tones) if on & FIRST_TONE << index]
             if not driving:
                 return undriven
-            return _product(undriven, self._flip(driving, nanoseconds / 1e9, at))
+            return _product(undriven, self._flip(driving, seconds, at))
 
         @lru_cache(2)  # the pieces of one frame follow each other
         def powers(piece: Piece) -> list[Array]:
@@ -90,12 +89,12 @@ class Spins:
             if run[-1]:
                 gates.append(self._bench.kinds.share @ state[-1, 0])
                 state[-1] = 0
-        return np.reshape(gates, (len(gates), len(self._places.t1)))
+        return np.reshape(gates, (len(gates), len(self._t1)))
 
-    def _prepare(self, speed_up: float, contrast: float) -> None:
-        """Solve the rate equations, in the dark and in the light."""
+    def _solved(self, speed_up: float, contrast: float) -> list[Evolution]:
+        """The rate equations in the dark, and in the light."""
         settings, kinds, size = self._settings, self._bench.kinds, 3 + self._converts
-        t1, light = self._places.t1[:, None, None] / speed_up, self._places.light[:, None, None]
+        t1, light = self._t1[:, None, None] / speed_up, self._light[:, None, None]
         dark = np.zeros((len(kinds.speed), len(t1), size, size))
         lit = np.zeros((1, len(t1), size, size))  # the light treats all kinds alike
         dark[..., :3, :3] = kinds.speed[:, None, None, None] * _RELAXATION / t1
@@ -108,31 +107,19 @@ class Spins:
             dark += in_the_dark
             lit += in_the_dark + light**2 * by_light  # it takes two photons
         dimming = [contrast, 0.0, contrast, 1 - settings.nv0_brightness][:size]
-        evolutions = {
-            on: Evolution(
-                rates.reshape(-1, size, size), np.tile(dimming, (len(rates) * len(t1), 1))
-            )
-            for on, rates in ((0, dark), (LIGHT, lit))
-        }
+        generators = dark.reshape(-1, size, size), lit[0]
+        return [Evolution(each, np.tile(dimming, (len(each), 1))) for each in generators]
 
-        @lru_cache(int(self._remembered))
-        def undriven(on: int, nanoseconds: int) -> Array:
-            maps = evolutions[on & LIGHT].maps(np.array([nanoseconds / 1e9]), bool(on & GATE))
-            maps = maps.reshape(-1, len(t1), size + 1, size + 1)
-            return np.ascontiguousarray(maps.transpose(2, 3, 0, 1))
-
-        self._undriven, self._prepared_for = undriven, (speed_up, contrast)
-
-    def _flip(self, tones: list[Tone], seconds: float, at: Mapping[str, float]) -> Array:
+    def _flip(self, tones: list[Tone], seconds: Array, at: Mapping[str, float]) -> Array:
         """The map of a pulse of these `tones`, each of which acts on both lines."""
-        rabi, driven = at["rabi_frequency"] * self._places.rabi, self._bench.kinds.driven[:, None]
+        rabi, driven = at["rabi_frequency"] * self._rabi, self._bench.kinds.driven[:, None]
         flip = self._identity * np.ones((len(driven), len(rabi)))
         plus, minus = self._bench.defect.resonances(at["field"])
         for level, line, eta in ((PLUS, plus, "eta_plus"), (MINUS, minus, "eta_minus")):
             for frequency, power in tones:
                 detuning = frequency - line - self._settings.detuning
                 drive = Drive(level, rabi * 10 ** ((power - REFERENCE_POWER) / 20), detuning)
-                chance = driven * (1 - at[eta]) * rabi_formula(drive, np.array([seconds]))[:, 0]
+                chance = driven * (1 - at[eta]) * rabi_formula(drive, seconds)[:, 0]
                 moved = chance * (flip[ZERO] - flip[level])
                 flip[ZERO] -= moved
                 flip[level] += moved
@@ -154,6 +141,7 @@ def _runs(cycle: Stretches) -> list[tuple[Piece, int, bool]]:
     """The cycle, cut where light or gate end: each piece, its count, and whether a gate closes."""
     ending = cycle.on & ~np.roll(cycle.on, -1)
     cuts = sorted({0, len(ending), *(np.flatnonzero(ending & (LIGHT | GATE)) + 1).tolist()})
-    stretches = tuple(zip(cycle.on.tolist(), cycle.nanoseconds.tolist(), strict=True))
+    on = np.where(cycle.on & LIGHT, cycle.on, cycle.on & ~GATE)  # the gate sees nothing in the dark
+    stretches = tuple(zip(on.tolist(), cycle.nanoseconds.tolist(), strict=True))
     pieces = [(stretches[first:end], bool(ending[end - 1] & GATE)) for first, end in pairwise(cuts)]
     return [(piece, len(list(alike)), closes) for (piece, closes), alike in groupby(pieces)]
