@@ -88,6 +88,11 @@ def test_rows_of_settings_above_the_heading(read, settings, mark):
     assert_reads(read(settings + mark + rows), SIGNAL)
 
 
+def test_a_comment_with_a_unit_does_not_replace_the_heading_below_it(read):
+    rows = text(table(US, SIGNAL, names=["t", "signal"])).decode()
+    assert_reads(read("# exposure (ms),long\n" + rows, unit="us"), SIGNAL)
+
+
 def test_a_table_of_settings_above_the_heading(read):
     rows = text(table(US, SIGNAL, names=["delay (us)", "signal"])).decode()
     assert_reads(read("power,averages\n3,10\n\n" + rows), SIGNAL)

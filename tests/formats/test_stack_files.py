@@ -199,6 +199,12 @@ def test_a_split_ome_tiff_is_read_whole_from_any_of_its_files(saved, tmp_path, o
         opened(tmp_path / "a.tif", **LISTED)
 
 
+def test_a_later_file_of_a_set_says_that_there_are_others(saved):
+    xml = '<OME><BinaryOnly MetadataFile="first.ome.tif" UUID="urn:uuid:0"/></OME>'
+    stack = opened(saved(tiff(SIGNAL, description=xml, metadata=None)), **LISTED)
+    assert [(each.code, "first file" in each) for each in stack.warnings] == [("unread", True)]
+
+
 def test_an_ome_tiff_does_not_lead_out_of_its_folder(tmp_path):
     (tmp_path / "in").mkdir()
     split_ome(tmp_path / "in", ["a.tif", "../b.tif"], [0, 1] * 5)

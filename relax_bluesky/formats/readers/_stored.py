@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 
@@ -169,7 +169,7 @@ class Raw(Indexed):
 
     def at(self, index: Index) -> np.ndarray:
         with self.file.opened() as file:
-            return np.array(np.memmap(file, self.dtype, "r", self.offset, self.shape)[index])
+            return _read(file, self.offset, self.shape, self.dtype, index)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -223,6 +223,20 @@ def blocks(
     return itertools.product(*parts)
 
 
+def _read(file: Any, offset: int, shape: tuple[int, ...], dtype: np.dtype, at: Index) -> np.ndarray:
+    """A part of the plain array at an `offset`. A memory map would count all of it as in use."""
+    ranges = [range(n)[part or slice(None)] for n, part in itertools.zip_longest(shape, at)]
+    values = np.empty([len(each) for each in ranges], dtype)
+    outer = max((axis for axis, n in enumerate(shape) if len(ranges[axis]) < n), default=0)
+    stretches = values.reshape(math.prod(values.shape[:outer]), -1).view(np.uint8)
+    for steps, stretch in zip(itertools.product(*ranges[:outer]), stretches, strict=True):
+        first = np.ravel_multi_index((*steps, *(each.start for each in ranges[outer:])), shape)
+        file.seek(offset + int(first) * dtype.itemsize)
+        if file.readinto(stretch) != len(stretch):
+            raise EOFError("it is cut short")
+    return values
+
+
 class _Copy:
     """A `packed` array in a temporary file, where one `axis` is the slowest of each piece."""
 
@@ -235,7 +249,6 @@ class _Copy:
             turned = np.ascontiguousarray(np.moveaxis(piece, axis, 0), packed.dtype)
             self._pieces.append((place, turned.shape, self._file.tell()))
             self._file.write(turned.data)
-        self._file.flush()
 
     def read(self, part: slice) -> np.ndarray:
         shape, axis, dtype = list(self._packed.shape), self._axis, self._packed.dtype
@@ -246,9 +259,8 @@ class _Copy:
             begin = place[axis].start or 0
             low, high = max(first, begin), min(last, begin + turned[0])
             if low < high:
-                piece = np.memmap(self._file, dtype, "r", offset, turned)[
-                    low - begin : high - begin
-                ]
+                rows = (slice(low - begin, high - begin),)
+                piece = _read(self._file, offset, turned, dtype, rows)
                 here = (*place[:axis], slice(low - first, high - first), *place[axis + 1 :])
                 values[here] = np.moveaxis(piece, 0, axis)
         return values

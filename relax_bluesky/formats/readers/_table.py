@@ -194,9 +194,8 @@ def _find_start(lines: list[str], delimiter: str) -> int | None:
         elif cells and not values and not all(map(is_missing, cells)):
             start = None
         if values >= 2:
-            if not _is_setting(
-                cells, [r for _, r in islice(_rows(lines, index + 1, delimiter), 30)]
-            ):
+            following = [row for _, row in islice(_rows(lines, index + 1, delimiter), 30)]
+            if not _is_setting(cells, following):
                 return start
             start = None
     return None
@@ -215,10 +214,7 @@ def _is_setting(cells: Sequence[str], following: list[tuple[str, ...]]) -> bool:
 
 
 def _find_header(preamble: Sequence[str], delimiter: str, width: int) -> list[str]:
-    """The line above the rows that names their columns, joined to a line of units.
-
-    It is the last one that fits. One that names a unit goes first, and a comment goes last.
-    """
+    """The last line above the rows that names their columns, joined to a line of units."""
     plain: list[list[str]] = []
     commented: list[list[str]] = []
     for line in preamble:
@@ -231,12 +227,13 @@ def _find_header(preamble: Sequence[str], delimiter: str, width: int) -> list[st
         if text.endswith(delimiter) and len(cells) == width - 1:  # pandas' index has no name
             cells.append("")
         if cells[-1].endswith(":") or not cells[0].endswith((":", "=")):  # or it is a setting
-            (commented if _is_comment(line) else plain).append(cells)
+            is_aside = _is_comment(line) and not (len(cells) >= width and _names_a_unit(cells[:1]))
+            (commented if is_aside else plain).append(cells)
     if len(plain) >= 2 and len(plain[-2]) >= width and any(map(_is_bare_unit, plain[-1])):
         pairs = zip_longest(plain[-2], plain[-1], fillvalue="")
         return [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
     if fitting := [cells for cells in (*commented, *plain) if len(cells) >= width]:
-        return max(reversed(fitting), key=lambda cells: _names_a_unit(cells[:1]))
+        return fitting[-1]
     return plain[-1] if plain and len(plain[-1]) >= 2 else []
 
 
