@@ -3,11 +3,11 @@
 import csv
 import glob
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from ..core.display import Card, Shown, Table, one_line
 from ..core.errors import InputError
@@ -23,9 +23,10 @@ from ._sources import is_file, is_one_stack
 
 #: What lies beside the data in a lab's folder.
 _NOT_DATA = {".png", ".jpg", ".jpeg", ".svg", ".pdf", ".fig", ".md", ".docx", ".py", ".m", ".ipynb"}
-_FIRST_HEADINGS = ("file", "t1 (s)", "sigma_t1 (s)")
+_OUR_TABLES = (b"file,t1 (s),", b"file,resonance (Hz),", b"file,pi_time (s),")
 
 Source = str | os.PathLike[str]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, repr=False)
@@ -106,23 +107,39 @@ def analyze_files(sources: Source | Iterable[Source], **settings: Any) -> FileTa
     The settings are those of `analyze`, but here a `unit` is only for the files that state none.
     """
     CurveOptions(**CurveOptions.among(settings))  # a bad option is no fault of each file
+
+    def in_a_table(source: Source, **given: Any) -> Analysis:
+        return analyze(source, **given)._in_a_table()
+
+    return FileTable(*each_file(sources, in_a_table, settings))
+
+
+def each_file(
+    sources: Source | Iterable[Source], analyse: Callable[..., T], settings: dict[str, Any]
+) -> tuple[tuple[str, ...], dict[str, T], dict[str, str]]:
+    """The files, the result of ``analyse(file, **settings)`` for each, and the others' errors."""
     listed = [sources] if isinstance(sources, str | os.PathLike) else sources
     files = tuple(dict.fromkeys(file for source in listed for file in _files_of(source)))
     results, errors = {}, {}
     for file in files:
         try:
-            found = _analysed(Path(file) if is_file(file) else file, settings)
-            results[file] = found._in_a_table()
+            results[file] = _analysed(Path(file) if is_file(file) else file, analyse, settings)
         except (ValueError, ArithmeticError, OSError) as error:
             errors[file] = str(error) if file in str(error) else f"{file}: {error}"
-    return FileTable(files, results, errors)
+    return files, results, errors
 
 
-def _analysed(source: Source, settings: dict[str, Any]) -> Analysis:
+def _analysed(source: Source, analyse: Callable[..., T], settings: dict[str, Any]) -> T:
     if settings.get("unit") is not None:
         with suppress(InputError):
-            return analyze(source, **settings | {"unit": None})
-    return analyze(source, **settings)
+            return analyse(source, **settings | {"unit": None})
+    return analyse(source, **settings)
+
+
+def is_many(source: Source) -> bool:
+    """Whether it is a folder of files, or a pattern."""
+    path = Path(source).expanduser()
+    return _is_folder(path) or _is_pattern(path)
 
 
 def _is_folder(path: Path) -> bool:
@@ -152,7 +169,7 @@ def _files_of(source: Source) -> list[str]:
 
 def _is_our_table(path: Path) -> bool:
     with suppress(OSError), path.open("rb") as file:
-        return file.read(100).startswith(",".join(_FIRST_HEADINGS).encode())
+        return file.read(100).startswith(_OUR_TABLES)
     return False
 
 
@@ -160,7 +177,7 @@ def are_separate(sources: Sequence[str], settings: Mapping[str, Any]) -> bool:
     """Whether `sources` ask for a table: a folder, a pattern, or several files with a T1 curve."""
     # No folder can take the place of ``last`` or a scan id.
     paths = [Path(each).expanduser() for each in sources if each != "last" and not each.isdecimal()]
-    if any(_is_folder(path) or _is_pattern(path) for path in paths):
+    if any(map(is_many, paths)):
         return True
     if len(sources) < 2 or not all(map(is_file, sources)):
         return False

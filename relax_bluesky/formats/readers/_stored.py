@@ -195,10 +195,14 @@ class Joined(Packed):
 
     def read(self, axis: int, part: slice) -> np.ndarray:
         outer = self.shape[: -len(self.parts[0].shape)]
-        if axis != len(outer) or not all(isinstance(each, Raw) for each in self.parts):
+        raws = [each for each in self.parts if isinstance(each, Raw)]
+        if axis != len(outer) or len(raws) < len(self.parts):
             return super().read(axis, part)
-        rows = np.array([each.read(0, part) for each in self.parts], self.dtype)
-        return rows.reshape(*outer, *rows.shape[1:])
+        rows = []
+        for file, within in itertools.groupby(raws, lambda each: each.file):
+            with file.opened() as opened:
+                rows += [_read(opened, a.offset, a.shape, a.dtype, (part,)) for a in within]
+        return np.array(rows, self.dtype).reshape(*outer, *rows[0].shape)
 
 
 def is_scattered(shape: tuple[int, ...], axis: int) -> bool:
