@@ -59,6 +59,7 @@ CURVES = {
     "one name twice, and given": (columns("t (us)", "y", "y"), {"columns": "signal=y"}),
     "awkward names": (columns("t (us)", "pl; [a b]", "pl; [a b]"), {}),
     "two axes": (npz(tau_us=US, wait_us=US + 1, pl=SIGNAL), {}),
+    "two curves side by side": (columns("t (us)", "a", "t (us)", "b", values=[US, SIGNAL] * 2), {}),
     "two axes, the signal given": (
         npz(tau_us=US, wait_us=US + 1, other=REFERENCE, pl=SIGNAL),
         {"columns": "signal=pl"},

@@ -52,11 +52,6 @@ def test_a_dark_spin_is_a_trace_and_the_dark_counts_of_a_detector_are_not(read):
     ]
 
 
-def test_an_axis_may_be_saved_again_beside_each_trace(read):
-    names = ["t (us)", "signal", "t (us)", "ref"]
-    assert_reads(read(text(table(US, SIGNAL, US, REFERENCE, names=names))), SIGNAL, REFERENCE)
-
-
 def test_counts_are_not_taken_for_delays(read):
     counts = np.random.default_rng(0).poisson(40, (30, 8))
     for content in (text(counts), text([["counts", "volts"], *counts[:, :2]])):

@@ -21,9 +21,10 @@ _PIECE_BYTES = 4_000_000
 _unpacking = threading.Lock()
 
 Index = tuple[slice, ...]
+Shape = tuple[int, ...]
 
 
-def stays_in_file(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+def stays_in_file(shape: Shape, dtype: np.dtype) -> bool:
     """Whether a reader should give such an array as a `Stored`."""
     return sum(length > 1 for length in shape) > 1 and dtype.kind in "iuf" and 0 not in shape
 
@@ -70,7 +71,7 @@ class File:
 class Stored:
     """An array of numbers. It pickles without them. `axes` are any names of its axes."""
 
-    shape: tuple[int, ...]
+    shape: Shape
     dtype: np.dtype
     axes: tuple[str, ...] = ()
 
@@ -146,7 +147,7 @@ class Packed(Stored):
 class Indexed(Packed):
     """One of which any part can be read. If it is compressed, it is so in `chunks`."""
 
-    chunks: tuple[int, ...] | None = None
+    chunks: Shape | None = None
 
     def at(self, index: Index) -> np.ndarray:
         raise NotImplementedError
@@ -169,7 +170,7 @@ class Raw(Indexed):
 
     def at(self, index: Index) -> np.ndarray:
         with self.file.opened() as file:
-            return _read(file, self.offset, self.shape, self.dtype, index)
+            return _read(file, [self.offset], self.shape, self.dtype, index)[0]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,20 +200,18 @@ class Joined(Packed):
         if axis != len(outer) or len(raws) < len(self.parts):
             return super().read(axis, part)
         rows = []
-        for file, within in itertools.groupby(raws, lambda each: each.file):
+        for (file, dtype), within in itertools.groupby(raws, lambda each: (each.file, each.dtype)):
             with file.opened() as opened:
-                rows += [_read(opened, a.offset, a.shape, a.dtype, (part,)) for a in within]
-        return np.array(rows, self.dtype).reshape(*outer, *rows[0].shape)
+                rows += [_read(opened, [a.offset for a in within], raws[0].shape, dtype, (part,))]
+        return np.concatenate(rows).reshape(*outer, *rows[0].shape[1:])
 
 
-def is_scattered(shape: tuple[int, ...], axis: int) -> bool:
+def is_scattered(shape: Shape, axis: int) -> bool:
     """Whether part of an `axis`, in C order, is very many short stretches of a file."""
     return math.prod(shape[axis + 1 :]) < 64 and math.prod(shape[:axis]) > 1000
 
 
-def blocks(
-    shape: tuple[int, ...], dtype: np.dtype, chunk: tuple[int, ...] | None = None
-) -> Iterator[Index]:
+def blocks(shape: Shape, dtype: np.dtype, chunk: Shape | None = None) -> Iterator[Index]:
     """Places that cover an array, in C order, each of a moderate size and of whole chunks."""
     sizes = list(chunk or [1] * len(shape))
     for axis in reversed(range(len(shape))):
@@ -227,16 +226,16 @@ def blocks(
     return itertools.product(*parts)
 
 
-def _read(file: Any, offset: int, shape: tuple[int, ...], dtype: np.dtype, at: Index) -> np.ndarray:
-    """A part of the plain array at an `offset`. A memory map would count all of it as in use."""
+def _read(file: Any, offsets: list[int], shape: Shape, dtype: np.dtype, at: Index) -> np.ndarray:
+    """A part of the plain array at each offset. A memory map would count all of it as in use."""
     ranges = [range(n)[part or slice(None)] for n, part in itertools.zip_longest(shape, at)]
-    values = np.empty([len(each) for each in ranges], dtype)
+    values = np.empty([len(offsets), *map(len, ranges)], dtype)
     outer = max((axis for axis, n in enumerate(shape) if len(ranges[axis]) < n), default=0)
-    stretches = values.reshape(math.prod(values.shape[:outer]), -1).view(np.uint8)
-    for steps, stretch in zip(itertools.product(*ranges[:outer]), stretches, strict=True):
-        first = np.ravel_multi_index((*steps, *(each.start for each in ranges[outer:])), shape)
-        file.seek(offset + int(first) * dtype.itemsize)
-        if file.readinto(stretch) != len(stretch):
+    corners = np.ix_(*ranges[:outer], *(each[:1] for each in ranges[outer:]))
+    starts = np.add.outer(offsets, np.ravel_multi_index(corners, shape) * dtype.itemsize).ravel()
+    for start, stretch in zip(starts.tolist(), values.reshape(len(starts), -1), strict=True):
+        file.seek(start)
+        if file.readinto(stretch.view(np.uint8)) != stretch.nbytes:
             raise EOFError("it is cut short")
     return values
 
@@ -264,7 +263,7 @@ class _Copy:
             low, high = max(first, begin), min(last, begin + turned[0])
             if low < high:
                 rows = (slice(low - begin, high - begin),)
-                piece = _read(self._file, offset, turned, dtype, rows)
+                piece = _read(self._file, [offset], turned, dtype, rows)[0]
                 here = (*place[:axis], slice(low - first, high - first), *place[axis + 1 :])
                 values[here] = np.moveaxis(piece, 0, axis)
         return values

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...core.errors import InputError
 from .._arrays import Contents, Named, Unclear
-from .._words import BOOKKEEPING, COUNTS_RUNS, LIGHT, SWEPT, says_swept
+from .._words import BOOKKEEPING, COUNTS_RUNS, LIGHT, NUMBERED_RUN, SWEPT, says_swept, words_of
 from ..readers._column import Column
 from ._ranges import axes_from_ranges
-from ._runs import group_of, layouts, look_alike
+from ._runs import group_of, layouts, look_alike, stem
 
 
 def sweeps(contents: Contents) -> list[Named]:
@@ -113,8 +113,9 @@ def find_axis(contents: Contents, kind: str, signal: Named | None = None) -> Nam
     if not found:
         raise Unclear(f"no array looks like the swept {kind}")
     first = found[0]
-    for each in found[1:]:  # one axis may be saved again with each run or trace
-        if group_of(each) != group_of(first) or not np.array_equal(each.values, first.values):
+    for each in found[1:]:  # one axis may be saved again with each run
+        is_run = NUMBERED_RUN.search(words_of(each.name)) and stem(each) == stem(first)
+        if not is_run or not np.array_equal(each.values, first.values):
             raise Unclear(f"the swept column may be {first.label} or {each.label}")
     return first
 
@@ -130,7 +131,9 @@ def _unnamed_axes(arrays: list[Named], kind: str) -> list[Named]:
     """The first column of each table; or of arrays, which have no order, those that rise."""
     lines = [each for each in arrays if len(each.shape) == 1 and not is_bookkeeping(each)]
     firsts = []
-    for _, table in groupby((a for a in lines if isinstance(a, Column)), lambda a: a.group):
+    for _, table in groupby(
+        (a for a in lines if isinstance(a, Column)), lambda a: (a.group, a.shape)
+    ):
         columns: list[Named] = list(table)
         is_run = len(columns) > 2 and look_alike(np.array([each.values for each in columns[:3]]))
         firsts += [] if is_run or LIGHT.search(columns[0].words) else columns[:1]
