@@ -5,6 +5,9 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy.ndimage import gaussian_filter1d
+from scipy.signal import lfilter
+from scipy.special import voigt_profile
 
 from relax_bluesky.analysis import fit_calibration
 
@@ -85,6 +88,47 @@ def rabi(rng, spoiled=False):
     return scored("rabi", x, values, [(np.pi - np.arctan(1 / decay / angular)) / angular])
 
 
+def white(rng, count):
+    return rng.normal(size=count)
+
+
+def lagging(rng, count):
+    """The noise behind a slow amplifier. Neighbours have a correlation of 0.3 to 0.8."""
+    memory = rng.uniform(0.3, 0.8)
+    return lfilter([np.sqrt(1 - memory**2)], [1, -memory], white(rng, count + 50))[50:]
+
+
+def wandering(rng, count):
+    """White noise on a smooth, random baseline that is one to three times as large."""
+    smooth = gaussian_filter1d(white(rng, count), rng.uniform(2, 15), mode="wrap")
+    return white(rng, count) + rng.uniform(1, 3) * smooth / smooth.std()
+
+
+def drifting(rng, count):
+    """White noise on a random walk."""
+    return white(rng, count) + rng.uniform(0.1, 0.5) * white(rng, count).cumsum()
+
+
+def shaped(rng, noise=white, gaussian=(0, 0), least=5):
+    """One to four Voigt dips, with this range of `gaussian` share in their width. The weakest is
+    between `least` and 5,000 times the noise."""
+    x, count = np.linspace(2.72e9, 3.02e9, 201), rng.integers(1, 5)
+    centres, _ = lines(rng, x, count, 5e6)
+    share, heights = rng.uniform(*gaussian), rng.uniform(0.5, 1, count)
+    widths = 5e6 * share / 1.18, 5e6 * (1 - share)
+    shape = voigt_profile(x[:, None] - centres, *widths) / voigt_profile(0, *widths) @ heights
+    size = heights.min() / (least * (5000 / least) ** rng.uniform())
+    return scored("odmr", x, 1 - 0.03 * (shape + size * noise(rng, len(x))), centres)
+
+
+def rough_rabi(rng, noise=white, least=5):
+    """The swing is between `least` and 5,000 times the noise."""
+    x, angular = np.linspace(0, 600e-9, 61), np.pi / rng.uniform(60e-9, 200e-9)
+    size = 2 / (least * (5000 / least) ** rng.uniform())
+    values = 1 + 0.02 * (np.exp(-x / 1e-6) * np.cos(angular * x) + size * noise(rng, len(x)))
+    return scored("rabi", x, values, [(np.pi - np.arctan(1e6 / angular)) / angular])
+
+
 CLEAN = {
     "One or two dips": dips,
     "The same, about zero": partial(dips, level=0.0),
@@ -94,10 +138,19 @@ CLEAN = {
     "Two to eight dips, curved baseline": curved,
     "Half-resolved triplet": triplet,
     "Rabi": rabi,
+    "One to four dips, any signal-to-noise": shaped,
+    "Rabi, any signal-to-noise": rough_rabi,
 }
 TROUBLED = {
     "Dips, first row zero": partial(dips, zero_row=True),
     "Rabi, first row zero and second low": partial(rabi, spoiled=True),
+    "Gaussian dips": partial(shaped, gaussian=(1, 1)),
+    "Voigt dips": partial(shaped, gaussian=(0.2, 0.8)),
+    "Dips, correlated noise": partial(shaped, noise=lagging),
+    "Voigt dips, wandering baseline": partial(shaped, noise=wandering, gaussian=(0, 1), least=20),
+    "Dips, drifting baseline": partial(shaped, noise=drifting, least=10),
+    "Rabi, correlated noise": partial(rough_rabi, noise=lagging),
+    "Rabi, wandering baseline": partial(rough_rabi, noise=wandering, least=20),
 }
 
 

@@ -15,7 +15,6 @@ from ..core.quantities import check_names, format_time, parse_choice
 from ..documents import KEY
 from ..documents.tables import Row
 from ..fitting import (
-    FEWEST_POINTS,
     LINES,
     AnalogPoints,
     Fit,
@@ -27,13 +26,11 @@ from ..fitting import (
     Scan,
     TimingFit,
     Trace,
-    far_points,
     fit_deshelving,
     fit_edge,
     fit_focus,
     fit_odmr,
     fit_rabi,
-    missed_points,
     scan_of,
 )
 from ..formats import Curve, chosen_points, empty_points, read_curve, stray_points
@@ -42,29 +39,30 @@ from ..physics import NV
 from ._course import Course
 
 _SWEPT = {"odmr": "frequency", "rabi": "time"}
-_SETTINGS = FileOptions.declared | CurveOptions.declared | LineOptions.declared
+#: The range in Hz that an ODMR scan may reach. It may also be one of detunings.
+_RESONANCES = 1e4, 2e12
+SETTINGS = FileOptions.declared | CurveOptions.declared | LineOptions.declared
 _IS_CONTRAST = re.compile(
     r"contrast|relative|norm|(\u03b4|\u0394|delta|d) ?(\w+) ?/ ?\2", re.IGNORECASE
 )
 
 
-@spelled_out(_SETTINGS, ())
+@spelled_out(SETTINGS, ())
 def fit_calibration(path: str | os.PathLike[str], kind: str, **settings: Any) -> OdmrFit | RabiFit:
     """Fit the scan in the file at `path`, whose `kind` is "odmr" or "rabi".
 
     A second trace is taken for a reference to divide by. Look at `good` before using the values.
     """
-    check_names(settings, _SETTINGS)
-    swept = _SWEPT[parse_choice(kind, _SWEPT, "kind of calibration")]
-    options = CurveOptions(**CurveOptions.among(settings))
-    odmr = LineOptions(**LineOptions.among(settings)).as_dict()
-    for name, value in odmr.items():
-        if kind != "odmr" and value != LineOptions.declared[name].default:
-            raise InputError(f"--{name.replace('_', '-')} is for odmr, not for {kind}")
+    options, odmr = checked_options(kind, settings)
     lines = LINES if odmr["line"] == "auto" else (odmr["line"],)
     fitter = partial(fit_odmr, lines=lines, defect=NV.changed(odmr))
-    curve = read_curve(path, swept, **FileOptions.among(settings))
-    chosen = chosen_points(curve, swept, options.drop, options.range)
+    curve = read_curve(path, _SWEPT[kind], **FileOptions.among(settings))
+    if kind == "odmr" and not _RESONANCES[0] < np.abs(curve.x).max() < _RESONANCES[1]:
+        raise InputError(
+            f"{curve.source}: its frequencies are {curve.x.min():.4g} to {curve.x.max():.4g} Hz, "
+            "where no spin has a resonance; the unit is wrong, in the file or in --unit"
+        )
+    chosen = chosen_points(curve, _SWEPT[kind], options.drop, options.range)
     try:
         fit = _fitted(curve, chosen, options, fitter if kind == "odmr" else fit_rabi)
     except InputError as error:
@@ -72,25 +70,29 @@ def fit_calibration(path: str | os.PathLike[str], kind: str, **settings: Any) ->
     return _with_contrast(fit, curve.names[0]) if isinstance(fit, OdmrFit) else fit
 
 
+def checked_options(kind: str, settings: dict[str, Any]) -> tuple[CurveOptions, dict[str, Any]]:
+    """The options of the curve, and those of its lines."""
+    check_names(settings, SETTINGS)
+    parse_choice(kind, _SWEPT, "kind of calibration")
+    options = CurveOptions(**CurveOptions.among(settings))
+    odmr = LineOptions(**LineOptions.among(settings)).as_dict()
+    for name, value in odmr.items():
+        if kind != "odmr" and value != LineOptions.declared[name].default:
+            raise InputError(f"--{name.replace('_', '-')} is for odmr, not for {kind}")
+    return options, odmr
+
+
 def _fitted(
     curve: Curve, chosen: np.ndarray, options: CurveOptions, fitter: Callable[[Scan], Any]
 ) -> OdmrFit | RabiFit:
-    """Strays that would wreck a fit are left out before it, and those that it misses after it."""
+    """The fit of the `chosen` points. Its scan is without the strays."""
     rows = np.flatnonzero(chosen & ~(empty_points(curve) & options.robust))
     rows = rows[np.argsort(curve.x[rows], kind="stable")]
     traces, errors = _with_reference(curve, options.reference)
-
-    def scan_of(rows: np.ndarray) -> Scan:
-        return Scan.of(curve.x[rows], traces[:, rows], None if errors is None else errors[:, rows])
-
-    def without(strays: np.ndarray) -> np.ndarray:
-        few = strays.sum() <= 3 + len(rows) // 20 and len(rows) - strays.sum() >= FEWEST_POINTS
-        return rows[~strays] if options.robust and few else rows
-
-    rows = without(far_points(scan_of(rows)))
-    fit = fitter(scan_of(rows))
-    if len(fewer := without(missed_points(fit))) < len(rows):
-        rows, fit = fewer, fitter(scan_of(fewer))
+    scan = Scan.of(curve.x[rows], traces[:, rows], None if errors is None else errors[:, rows])
+    fit = fitter(replace(scan, robust=options.robust))
+    if fit.strays is not None:
+        rows, fit = rows[~fit.strays], replace(fit, scan=scan.where(~fit.strays), strays=None)
     strays = np.setdiff1d(np.flatnonzero(chosen), rows)
     # A reference scales the points that were fitted, and so it must those that were not.
     total = np.abs(traces[0, rows]).sum()
@@ -99,6 +101,7 @@ def _fitted(
     spelled = format_time if isinstance(fit, RabiFit) else lambda x: f"{x / 1e9:.6g} GHz"
     return replace(
         fit,
+        origin=curve.origin,
         left_out={why: each for why, each in left_out.items() if each.size},
         warnings=(*curve.warnings, *stray_points(curve, strays, spelled), *fit.warnings),
     )

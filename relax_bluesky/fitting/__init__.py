@@ -7,7 +7,7 @@ from ._odmr import OdmrFit, fit_odmr
 from ._points import LASER_NOISE, SCANS, AnalogPoints, Levels, scan_of
 from ._pumping import Pumping, fit_deshelving
 from ._rabi import RabiFit, fit_rabi
-from ._scan import FEWEST_POINTS, Fit, Scan, far_points, missed_points
+from ._scan import FEWEST_POINTS, Fit, Scan
 from ._spectrum import LINES
 
 __all__ = [
@@ -26,7 +26,6 @@ __all__ = [
     "Scan",
     "TimingFit",
     "Trace",
-    "far_points",
     "field_from",
     "field_text",
     "first_light",
@@ -36,7 +35,6 @@ __all__ = [
     "fit_lag",
     "fit_odmr",
     "fit_rabi",
-    "missed_points",
     "no_light",
     "scan_of",
 ]

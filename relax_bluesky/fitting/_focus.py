@@ -1,11 +1,13 @@
 """Focus: where along one axis the NV centre is brightest."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..physics import Array
-from ._scan import SIGNIFICANT, Fit, Scan, flat_residuals, misfit_notes, solve
+from ._scan import REAL, Fit, Scan, misfit_notes
+from ._solver import Prior, solve
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -29,39 +31,30 @@ def fit_focus(scan: Scan) -> FocusFit:
     0.2
     """
 
-    def model(values: Array, position: Array) -> Array:
-        background, height, centre, half_width = values
-        place = (position - scan.x[0]) / scan.span
-        return background + height * 0.5 ** (((place - centre) / half_width) ** 2)
+    def model(values: Array, position: Array = scan.x) -> Array:
+        background, height, centre, log_width = values
+        return background + height * 0.5 ** (((position - centre) / np.exp(log_width)) ** 2)
 
-    step = scan.step / scan.span
-    bright = (scan.y > scan.y.min() + np.ptp(scan.y) / 2).sum()
-    start = [
-        (scan.y.min(), -np.inf, np.inf),
-        (np.ptp(scan.y), 0.0, np.inf),
-        ((scan.x[scan.y.argmax()] - scan.x[0]) / scan.span, -0.5, 1.5),
-        (bright * step / 2, 0.3 * step, 1.0),
+    size = scan.level.width
+    priors = [
+        Prior(scan.y.min(), size),
+        Prior(size, size),
+        Prior(scan.x[scan.y.argmax()], scan.span / 2),
+        Prior(np.log(scan.span / 5), 0.7, low=np.log(0.3 * scan.step)),
     ]
-    solution = solve(scan, lambda values: model(values, scan.x), start)
-    if solution.gain_over(flat_residuals(scan)) < SIGNIFICANT:
+    solution = solve(scan, model, priors, robust=scan.robust)
+    (_, height, centre, log_width), sigma = solution.values, float(solution.sigmas[2])
+    if solution.evidence < scan.flat().evidence + REAL or height < 0:
         return FocusFit(scan=scan, problem="there is no peak above the noise")
-
-    def curve(position: Array) -> Array:
-        return model(solution.values, position)
-
-    (_, height, centre, half_width), sigma = solution.values, solution.sigmas[2]
-    problem, warnings = misfit_notes(scan, solution, height)
-    if not step / 2 < centre < 1 - step / 2:
+    verdict = partial(FocusFit, scan=scan, curve=partial(model, solution.values))
+    problem, warnings = misfit_notes(scan, solution, height / 5)
+    width = 2 * float(np.exp(log_width))
+    if not scan.x[0] + scan.step / 2 < centre < scan.x[-1] - scan.step / 2:
         problem = "the peak is at or beyond the end of the scan"
-    elif sigma > half_width / 4:
+    elif sigma > width / 8:
         problem = problem or "the scan has too few points or counts to place the peak"
     if problem:
-        return FocusFit(scan=scan, curve=curve, problem=problem)
-    return FocusFit(
-        scan=scan,
-        curve=curve,
-        warnings=tuple(warnings),
-        position=float(scan.x[0] + scan.span * centre),
-        sigma_position=float(scan.span * sigma),
-        width=float(2 * scan.span * half_width),
+        return verdict(problem=problem)
+    return verdict(
+        warnings=tuple(warnings), position=float(centre), sigma_position=sigma, width=width
     )

@@ -17,6 +17,7 @@ from scipy.special import chdtri, ndtr
 from ..core.caveats import Caveat
 from ..core.quantities import format_measured, format_time
 from ..physics import Array
+from ._solver import Points, Prior, Solution, solve
 
 EXCITED_LIFETIME = 10e-9  # the photons follow the light by up to this
 _SURE = 5.0  # standard deviations
@@ -117,35 +118,17 @@ class TimingFit:
         return f"{format_measured(self.value, self.sigma, 'time')}: {self.reason}"
 
 
-class _Solution(NamedTuple):
-    values: Array
-    covariance: Array
-    describes_data: bool
-
-    def sigma(self, index: int) -> float:
-        return float(np.sqrt(self.covariance[index, index]))
-
-
-def solve(
+def fit_gates(
     model: Callable[[Array], Array], y: Array, errors: Array, priors: Sequence[tuple[float, float]]
-) -> _Solution:
-    """Least squares. `priors` has a centre, which is the first guess, and a width for each value.
+) -> tuple[Solution, bool]:
+    """The fit, and whether it describes the data. `priors` have a centre and a width.
 
-    The priors are wide. They only keep a value that the points do not show from running away.
+    Gates differ in more than one time, so they have no neighbours, and their noise is white.
     """
-    from scipy.optimize import least_squares  # slow to import
-
-    centre, width = np.array(priors).T
-
-    def residuals(steps: Array) -> Array:
-        return np.concatenate([(y - model(centre + width * steps)) / errors, steps])
-
-    found = least_squares(residuals, np.zeros(len(centre)), bounds=(-6, 6), max_nfev=60)
-    misfit = float((found.fun[: len(y)] ** 2).sum())
-    freedom = max(len(y) - len(centre) + 1, 1)
-    covariance = np.linalg.inv(found.jac.T @ found.jac) * np.outer(width, width)
-    covariance *= max(misfit / freedom, 1.0)
-    return _Solution(centre + width * found.x, covariance, misfit < 2 * chdtri(freedom, 1e-3))
+    points = Points(np.arange(len(y), dtype=float), y, errors, known=True)
+    limited = [Prior(x, width, x - 6 * width, x + 6 * width) for x, width in priors]
+    fit = solve(points, model, limited, quick=True)
+    return fit, fit.residuals @ fit.residuals < 2 * chdtri(fit.freedom, 1e-3)
 
 
 _EDGE = 200e-9  # the light is steady for about this long after it arrives
@@ -200,18 +183,18 @@ def fit_lag(gates: Gates, dark_rate: float) -> TimingFit:
             (dark_rate, dark_rate + 10.0),
         ]
         closes = gates.closes[near]
-        fit = solve(partial(model, closes=closes), photons[near], errors[near], priors)
+        fit, fits = fit_gates(partial(model, closes=closes), photons[near], errors[near], priors)
         lag = float(fit.values[0])
         near = gates.closes < max(lag + _EDGE, gates.closes[:5].max())
     times = np.linspace(0, closes[-1], 400)
     trace = Trace(gates.closes, *gates.photons(), np.array([times, model(fit.values, times)]))
-    if not fit.describes_data or lag < -50e-9:
+    if not fits or lag < -50e-9:
         return TimingFit(problem="the light does not switch on in one step", trace=trace)
-    if fit.sigma(0) > _LAG_ERROR:
-        problem = f"too few photons: the lag is uncertain by {format_time(fit.sigma(0))}"
+    if fit.sigmas[0] > _LAG_ERROR:
+        problem = f"too few photons: the lag is uncertain by {format_time(fit.sigmas[0])}"
         return TimingFit(problem=problem, trace=trace)
     reason = "the light has then risen to half"
-    sigma = float(np.hypot(fit.sigma(0), EXCITED_LIFETIME))
+    sigma = float(np.hypot(fit.sigmas[0], EXCITED_LIFETIME))
     return TimingFit(value=max(lag, 0.0), sigma=sigma, reason=reason, trace=trace)
 
 

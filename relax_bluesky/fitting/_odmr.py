@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,9 @@ from ..core.caveats import Caveat
 from ..core.quantities import format_measured
 from ..physics import NV, Array, Defect
 from ._field import field_from, field_text
-from ._odmr_search import best_spectrum
-from ._scan import Fit, Scan, error_growth, misfit_notes
+from ._odmr_search import MOST_LINES, best_spectrum
+from ._scan import Fit, Scan, misfit_notes
 from ._spectrum import Spectrum
-
-_WIDEST = 150e6  # Hz; anything wider is the antenna's or the cable's
-#: How many times a line must exceed the wander of the baseline.
-_CLEAR = 8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -66,87 +63,70 @@ def fit_odmr(scan: Scan, lines: Collection[str] = ("dip",), defect: Defect = NV)
     [2.871]
     """
     best = best_spectrum(scan, lines, defect)
-    found = None if best.solution is None else _verdict(best)
+    if len(best.lines):
+        return _verdict(scan, best, defect)
     what = "dip or other resonance" if len(lines) > 1 else next(iter(lines))
-    return found or OdmrFit(scan=scan, problem=f"there is no {what} above the noise")
+    problem = f"there is no {what} above the noise"
+    if best.solution.noise.wander > 1:
+        problem += " and the wandering baseline, or it has a shape that cannot be fitted"
+    return OdmrFit(scan=scan, problem=problem)
 
 
-def _missed(spectrum: Spectrum, centres: Array, widths: Array) -> tuple[float, Array]:
-    """The smooth part of the residuals: its typical size, and its largest near each line."""
-    scan = spectrum.scan
-    smooth = np.abs(np.convolve(spectrum.residuals * scan.errors, np.ones(3) / 3, "same"))
-    distances = np.abs((scan.x[:, None] - scan.x[0]) / scan.span - centres)
-    nearby = np.where(distances < 3 * widths, smooth[:, None], 0.0).max(axis=0)
-    return 1.483 * float(np.median(smooth)), nearby
-
-
-def _is_random_walk(spectrum: Spectrum) -> bool:
-    """Whether a level that drifts at random explains the scan as well as the lines do."""
-    steps = np.diff(spectrum.scan.y) / np.median(spectrum.scan.errors)
-    residuals, count = spectrum.residuals, len(steps)
-    if count < 60 or steps[1:] @ steps[:-1] < -0.25 * steps @ steps:  # as white noise makes them
-        return False
-    correlation = residuals[1:] @ residuals[:-1] / (spectrum.misfit + 1e-300)
-    unexplained = spectrum.misfit * (1 - correlation**2) + 1e-300
-    is_plain = spectrum.is_white and spectrum.degree <= 1
-    chance = (15 if is_plain else 35) * len(spectrum.lines) + 4 * spectrum.degree
-    return bool(count * np.log(steps @ steps / unexplained) < chance)
-
-
-def _verdict(spectrum: Spectrum) -> OdmrFit | None:
-    scan, solution, kind = spectrum.scan, spectrum.solution, spectrum.shape.line
-    assert solution is not None
+def _verdict(scan: Scan, spectrum: Spectrum, defect: Defect) -> OdmrFit:
+    solution, kind, lines = spectrum.solution, spectrum.shape.line, spectrum.lines
+    strays = np.isin(scan.x, spectrum.scan.x[solution.strays])
+    wander = solution.wander * spectrum.scan.errors
+    drift = np.polynomial.Legendre.fit(spectrum.scan.x, wander, spectrum.highest_degree)
 
     def curve(frequency: Array) -> Array:
-        return spectrum.model(solution.values, frequency)
+        return spectrum.model(solution.values, frequency) + drift(frequency)
 
-    table = np.column_stack([spectrum.lines, solution.sigmas[spectrum.degree + 2 :: 3]])
-    # One that is far wider than the others is a part of the baseline.
-    table = table[table[:, 1] < 6 * np.quantile(table[:, 1], 0.5, method="lower")]
-    table = table[2 * table[:, 1] * scan.span < max(_WIDEST, 3 * spectrum.defect.hyperfine_width)]
-    if not len(table):
-        return None
+    verdict = partial(OdmrFit, scan=scan, curve=curve, strays=strays)
+    sigmas = spectrum.sigmas[:, 0] * _local_noise(spectrum)
+    table = np.column_stack([lines[:, 0], spectrum.half_widths(lines), lines[:, 2], sigmas])
     table = np.vstack([table + np.array([offset, 0, 0, 0]) for offset in spectrum.offsets])
     centre, width, height, sigma = table[table[:, 0].argsort()].T
-    beyond = np.maximum(np.abs(centre - 0.5) - 0.5, 0.0)
-    height = np.abs(height) / (1 + (beyond / width) ** 2)  # as much of it as the scan shows
-    problem, warnings = misfit_notes(scan, solution, height.max())
-    stands_out = np.ones(len(centre), dtype=bool)
-    if error_growth(solution.residuals) > 1:
-        wander, nearby = _missed(spectrum, centre, width)
-        stands_out = height > _CLEAR * wander
-        sigma = np.hypot(sigma, width * np.minimum(nearby / (height + 1e-300), 1) / 2)
-    whole = (centre - width > 0) & (centre + width < 1)
-    if not stands_out.any() or _is_random_walk(spectrum):
-        problem = "no resonance stands out from the wandering baseline"
-    elif not whole[height.argmax()]:
+    inside = np.minimum(centre - scan.x[0], scan.x[-1] - centre) / width
+    height = height / (1 + np.minimum(inside, 0) ** 2)  # as much of it as the scan shows
+    whole = (inside > 1 / len(spectrum.offsets)) & (sigma < width / 2)
+    problem, warnings = misfit_notes(spectrum.scan, solution)
+    if len(lines) == MOST_LINES and solution.noise.wander > 1:
+        problem = f"the scan has more than {MOST_LINES} features; fit a part of it"
+    elif inside[height.argmax()] < 1 and not whole[height == height.max()].all():
         problem = f"the {kind} is cut off by the end of the scan"
-    elif (sigma > width / 2)[whole & stands_out].any():
-        problem = problem or f"the scan has too few points or counts to place the {kind}"
+    elif not whole[height.argmax()]:
+        problem = f"the scan has too few points or counts to place the {kind}"
     if problem:
-        return OdmrFit(scan=scan, curve=curve, problem=problem)
-    if (~whole & (height > 0.03 * height.max())).any():
+        return verdict(problem=problem)
+    if not whole.all():
         text = f"a {kind} that is cut off by the end of the scan is left out"
         warnings.append(Caveat("cut-off", text))
-    if count := int((whole & ~stands_out).sum()):
-        text = f"weak features that may be a part of the baseline are left out ({count})"
-        warnings.append(Caveat("misfit", text))
-    whole &= stands_out
-    resonances, sigmas = scan.x[0] + scan.span * centre[whole], scan.span * sigma[whole]
-    levels = np.abs(spectrum.baseline(solution.values, centre[whole]))
-    depths = (height[whole] / np.maximum(levels, height.max())).tolist()
-    has_level = kind == "dip" and scan.y.min() >= 0 and scan.label is None
-    heights = height[whole] if spectrum.defect.hyperfine_spacing else None  # nitrogen's are alike
-    field: dict[str, Any] = field_from(resonances, sigmas, spectrum.defect, heights)
-    return OdmrFit(
-        scan=scan,
-        curve=curve,
+    centre, width, height, sigma = centre[whole], width[whole], height[whole], sigma[whole]
+    levels = np.abs(spectrum.baseline(solution.values, centre))
+    depths = (height / np.maximum(levels, height.max())).tolist()
+    has_level = kind == "dip" and scan.y[~strays].min() >= 0 and scan.label is None
+    heights = height if defect.hyperfine_spacing else None  # nitrogen's are alike
+    field: dict[str, Any] = field_from(centre, sigma, defect, heights)
+    return verdict(
         warnings=tuple(warnings),
-        resonances=tuple(resonances.tolist()),
-        sigma_resonances=tuple(sigmas.tolist()),
-        linewidths=tuple((2 * scan.span * width[whole]).tolist()),
+        resonances=tuple(centre.tolist()),
+        sigma_resonances=tuple(sigma.tolist()),
+        linewidths=tuple((2 * width).tolist()),
         depths=tuple(depths if has_level else [None] * len(depths)),
-        heights=tuple(height[whole].tolist()),
+        heights=tuple(height.tolist()),
         line=kind,
         **field,
     )
+
+
+def _local_noise(spectrum: Spectrum) -> Array:
+    """How many times larger the misses are on each line than in the whole scan, if they are.
+
+    Unsteady microwaves do that, and so does a line's own shape, which is never quite ours.
+    """
+    solution, noise = spectrum.solution, spectrum.solution.noise
+    misses = noise.weighted(solution.residuals[:, None])[:, 0] ** 2 / noise.weights
+    near = spectrum.profiles(spectrum.scan.x, spectrum.lines, spectrum.shape.parameter.centre)
+    ratios = misses @ np.abs(near) / np.abs(near).sum(axis=0) / noise.level**2
+    shown = solution.freedom - np.sum(spectrum.scan.y <= spectrum.floor)  # a floor has no noise
+    return np.sqrt(np.maximum(ratios, solution.freedom / max(shown, 1)))

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..core.quantities import format_time
 from ..physics import Array
-from ._gates import DRIFT, NO_CONTRAST, Gates, TimingFit, Trace, solve
+from ._gates import DRIFT, NO_CONTRAST, Gates, TimingFit, Trace, fit_gates
 
 #: The laser pulse leaves at most this much of the spin, however dear its time is.
 MOST_MEMORY = 0.01
@@ -24,22 +24,22 @@ class Pumping:
         photons = reference / gates.readouts
         errors = photons * np.hypot(error, DRIFT)
         rate = np.median(photons / (gates.closes - gates.opens))
-        self._bright = solve(
+        self._bright = fit_gates(
             lambda values: _bright(values, gates.opens, gates.closes),
             photons,
             errors,
             [(np.log(rate), 1.0), (0.0, 1.0), (np.log(span / 8), 0.7)],
-        ).values
+        )[0].values
         contrast, errors = gates.contrast()
         largest = max(float(contrast.max()), 1e-3)
-        self._fit = solve(
+        self._fit, self._fits = fit_gates(
             lambda values: self._contrast(values, gates.opens, gates.closes),
             contrast,
             np.hypot(errors, 0.01 * largest),  # the model is not exact
             [(np.log(largest), 2.0), (np.log(span / 5), 2.0), (np.log(20e-9), 0.7)],
         )
         self.time = float(np.exp(self._fit.values[1]))
-        self.relative_error = self._fit.sigma(1)
+        self.relative_error = float(self._fit.sigmas[1])
 
     def _contrast(self, values: Array, opens: Array, closes: Array) -> Array:
         size, time, onset = np.exp(values)
@@ -57,7 +57,7 @@ class Pumping:
         if self.relative_error > _PUMPING_ERROR:
             cause = "too few photons" if self.gates.variances is None else "too much noise"
             return f"{cause}: the pumping time is uncertain by {self.relative_error:.0%}"
-        return None if self._fit.describes_data else "the contrast does not decay in one step"
+        return None if self._fits else "the contrast does not decay in one step"
 
     def gate(self) -> TimingFit:
         """The gate with the most signal-to-noise squared in one shot."""
@@ -161,16 +161,16 @@ def fit_deshelving(gates: Gates, present: float) -> TimingFit:
 
     level = float(np.median(contrast))
     priors = [(level, 1.0), (0.0, 1.0), (np.log(_USUAL_SINGLET_LIFETIME), 0.4)]
-    fit = solve(model, contrast, np.hypot(errors, 0.005 * level), priors)
+    fit, fits = fit_gates(model, contrast, np.hypot(errors, 0.005 * level), priors)
     waits = np.linspace(0, gates.deshelving.max(), 200)
     trace = Trace(gates.deshelving, contrast, errors, np.array([waits, model(fit.values, waits)]))
-    if not fit.describes_data:
+    if not fits:
         return TimingFit(problem="the contrast does not settle with the wait", trace=trace)
     shelved, lifetime = fit.values[1], float(np.exp(fit.values[2]))
-    if shelved < max(3 * fit.sigma(1), 10 * MOST_SHELVED):
+    if shelved < max(3 * fit.sigmas[1], 10 * MOST_SHELVED):
         reason = "too little shelving to time; this is enough for a singlet at room temperature"
         return TimingFit(value=max(present, _USUAL_WAIT), sigma=0.0, reason=reason, trace=trace)
     wait = lifetime * float(np.log(shelved / MOST_SHELVED))
-    sigma = wait * fit.sigma(2)
+    sigma = wait * float(fit.sigmas[2])
     reason = f"the singlet empties in {format_time(lifetime)}"
     return TimingFit(value=wait + sigma, sigma=sigma, reason=reason, trace=trace)

@@ -1,12 +1,14 @@
 """Rabi oscillations: the pi time is the first minimum of a damped cosine."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from ..core.quantities import format_measured
 from ..physics import Array
-from ._scan import SIGNIFICANT, Fit, Scan, error_growth, flat_residuals, misfit_notes, solve
+from ._scan import REAL, Fit, Scan, misfit_notes
+from ._solver import Prior, Solution, solve, with_first_points
 
 _MOST_TRIALS = 4000
 
@@ -42,16 +44,33 @@ def _first_minimum(values: Array) -> float:
     return float((np.pi - phase - np.arctan(damping / angular)) / angular)
 
 
-def _strongest_wave(scan: Scan, time: Array, most: float) -> tuple[float, ...]:
-    """The level, amplitude, periods and phase of the undamped cosine that fits best."""
+def _strongest_wave(scan: Scan, time: Array, most: float, sloping: bool) -> Array:
+    """The values of the undamped cosine that fits best, with at `most` so many periods."""
     best: tuple[float, ...] = (np.inf,)
-    for periods in np.arange(0.3, most, 0.1)[:_MOST_TRIALS]:
+    for periods in np.arange(1.0 if sloping else 0.3, most, 0.1)[:_MOST_TRIALS]:
         angle = 2 * np.pi * periods * time
-        columns = np.array([np.ones_like(time), np.cos(angle), -np.sin(angle)]) / scan.errors
-        level, cosine, sine = solved = np.linalg.lstsq(columns.T, scan.y / scan.errors)[0]
-        misfit = ((solved @ columns - scan.y / scan.errors) ** 2).sum()
-        best = min(best, (misfit, level, np.hypot(cosine, sine), periods, np.arctan2(sine, cosine)))
-    return best[1:]
+        columns = np.array([np.ones_like(time), np.cos(angle), -np.sin(angle), sloping * time])
+        level, cosine, sine, slope = solved = np.linalg.lstsq(columns.T, scan.y)[0]
+        misfit = ((solved @ columns - scan.y) ** 2).sum()
+        wave = np.hypot(cosine, sine), periods, np.arctan2(sine, cosine)
+        best = min(best, (misfit, level, *wave, 0.2, slope))
+    return np.array(best[1 : 6 + sloping])
+
+
+def _fitted(scan: Scan, flat: Solution, most: float, sloping: bool) -> Solution:
+    """The level may be `sloping`, since long pulses heat the sample."""
+    time, usual = scan.x / scan.x[-1], scan.where(~flat.strays)
+    start = _strongest_wave(usual, time[~flat.strays], most, sloping)
+    size, periods = usual.level.width, start[2]
+    priors = [usual.level, Prior(0, size), Prior(periods, periods), Prior(start[3], 2)]
+    priors += [Prior(0, 2 + periods), Prior(0, size)]  # no limit on damping, which would bias it
+    model = partial(_model, time=time)
+
+    def fit(unsettled: int) -> Solution:
+        used = priors[: len(start)]
+        return solve(scan, model, used, start=start, robust=scan.robust, unsettled=unsettled)
+
+    return max(with_first_points(fit, 3 * scan.robust), key=lambda each: each.evidence)
 
 
 def fit_rabi(scan: Scan) -> RabiFit:
@@ -64,24 +83,12 @@ def fit_rabi(scan: Scan) -> RabiFit:
     """
     if scan.x[0] < 0:
         return RabiFit(scan=scan, problem="a pulse cannot have a negative length")
-    longest = float(scan.x[-1])
-    time, most = scan.x / longest, longest / scan.step / 2
-    level, amplitude, periods, phase = _strongest_wave(scan, time, most)
-    start = [
-        (level, -np.inf, np.inf),
-        (amplitude, 0.0, np.inf),
-        (periods, 0.1, most),
-        (phase, -2 * np.pi, 2 * np.pi),
-        (0.2, -1.0, most),  # free to be negative, or noise would bias it
-    ]
-    solution = solve(scan, lambda values: _model(values, time), start)
-    if solution.gain_over(flat_residuals(scan)) < 1.5 * SIGNIFICANT:
+    longest, flat = float(scan.x[-1]), scan.flat()
+    most = longest / scan.step / 2
+    trials = [_fitted(scan, flat, most, sloping) for sloping in (False, True)]
+    solution = max(trials, key=lambda each: each.evidence)
+    if solution.evidence < flat.evidence + REAL:
         return RabiFit(scan=scan, problem="there is no oscillation above the noise")
-    if solution.noise > 1.2 or error_growth(solution.residuals) > 1:
-        # Long pulses may heat the sample, and tilt the scan.
-        sloping = solve(scan, lambda values: _model(values, time), [*start, (0.0, -np.inf, np.inf)])
-        if solution.values[2] > 1.5 and sloping.gain_over(solution.residuals) > SIGNIFICANT:
-            solution = sloping
     values = solution.values.copy()
     values[3] = (values[3] + np.pi) % (2 * np.pi) - np.pi
     amplitude, periods, phase, damping = values[1:5]
@@ -93,21 +100,22 @@ def fit_rabi(scan: Scan) -> RabiFit:
     def curve(length: Array) -> Array:
         return _model(values, length / longest)
 
-    problem, warnings = misfit_notes(scan, solution, 2 * amplitude)
-    if not time[0] < minimum < 0.85:
+    problem, warnings = misfit_notes(scan, solution, amplitude / 10)
+    if not scan.x[0] / longest < minimum < 0.85:
         problem = "the scan does not reach past the first minimum"
     elif periods > most / 2:
         problem = "the oscillation is too fast for the scan's steps"
-    elif abs(phase) > np.pi / 2:
+    elif abs(phase) > np.pi / 2 or amplitude < 0:
         problem = "the signal does not start bright and fall"
     elif damping > 3 * periods or sigma > 0.1 * minimum:
         problem = problem or "the oscillation is too faint or too damped to give a pi time"
     if problem:
-        return RabiFit(scan=scan, curve=curve, problem=problem)
+        return RabiFit(scan=scan, curve=curve, strays=solution.strays, problem=problem)
     bright, dark = _model(values[:5], np.array([0.0, minimum]))
     return RabiFit(
         scan=scan,
         curve=curve,
+        strays=solution.strays,
         warnings=tuple(warnings),
         pi_time=minimum * longest,
         sigma_pi_time=sigma * longest,

@@ -52,6 +52,7 @@ def test_real_files(name, key, low, high, capsys):
     assert np.all(np.less(low, found) & np.less(found, high))
 
 
+@pytest.mark.slow
 def test_errors_are_honest():
     rng, scores = np.random.default_rng(0), {"odmr": [], "rabi": [], "focus": []}
     for _ in range(40):

@@ -178,7 +178,8 @@ def calibrate_timing(
     if not recording_of(rig).has_gate:
         raise InputError(
             "the timing cannot be calibrated with a camera, whose frames take in whole laser "
-            "pulses: use a photodiode or a photon counter"
+            "pulses: use a photodiode or a photon counter. `relax-bluesky check` finds a camera's "
+            "laser pulse"
         )
     given = given_options(calibrate_timing, options)
     scan = TimingOptions(**TimingOptions.among(given))
