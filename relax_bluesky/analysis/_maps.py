@@ -13,7 +13,7 @@ from ..core.quantities import format_time
 from ..executor import Executor, checked, counting, started
 from ..formats import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
 from ..maps import MapAgent, MapEstimate, Region, StackFit, mask_of
-from ..options import CurveOptions, StackOptions
+from ..options import CurveOptions, MapOptions, StackOptions
 from ..physics import Array
 from ._result import Analysis, FileRow, about_reference
 
@@ -95,7 +95,8 @@ def map_changes(changes: dict[str, Any]) -> dict[str, Any]:
             raise InputError(
                 f"--{option} does not apply to a map, which gives one T1 in each pixel"
             )
-    return {"stretch": changes["stretch"]} if "stretch" in changes else {}
+    given = "stretch" in changes
+    return {"stretch": MapOptions(stretch=changes["stretch"]).stretch} if given else {}
 
 
 def with_region(analysis: MapAnalysis, where: Any) -> MapAnalysis:
@@ -113,7 +114,9 @@ def is_everywhere(where: Any) -> bool:
 
 def of_agent(agent: MapAgent, changes: dict[str, Any]) -> MapAnalysis:
     if any(agent.settings[name] != value for name, value in changes.items()):
-        raise InputError("a MapAgent keeps its own settings; make it with stretch=True or False")
+        raise InputError(
+            "a MapAgent keeps its own settings; make it with the stretch that you want"
+        )
     known: dict[str, Any] = {"agent": agent, "fit": agent, "settings": agent.settings}
     return MapAnalysis(source="the agent", estimate=agent.review(), batches=agent.batches, **known)
 
@@ -125,7 +128,7 @@ _PER_WORKER = 2_000_000  # a worker with fewer would have no tile
 
 def of_stack(
     stack: Stack,
-    stretch: bool,
+    stretch: bool | None,
     options: StackOptions,
     choices: CurveOptions,
     where: Any,
@@ -181,7 +184,7 @@ def _as_missing(warning: Caveat) -> Caveat:
     return Caveat("missing-values", text, **warning.numbers)
 
 
-def _as_chosen(stack: Stack, traces: Array, choices: CurveOptions, stretch: bool) -> Stack:
+def _as_chosen(stack: Stack, traces: Array, choices: CurveOptions, stretch: bool | None) -> Stack:
     """With the delays that are to be fitted, and what becomes of a reference.
 
     The field's mean decay, in `traces`, decides that as a curve would.
@@ -203,5 +206,5 @@ def _as_chosen(stack: Stack, traces: Array, choices: CurveOptions, stretch: bool
 
         order = np.argsort(stack.delays, kind="stable")
         mean = Traces(stack.source, stack.delays[order], traces[:, kept][:, order], None)
-        reference = choose_reference(mean, stretch, True)
+        reference = choose_reference(mean, bool(stretch), True)
     return replace(stack, reference=reference)

@@ -4,7 +4,7 @@ from ._estimate import Estimate, model_check_text, renumbered, shape_fields
 from ._estimator import Estimator
 from ._models import MODELS, PARAMETERS, Model, SingleRate, TwoRate, with_errors
 from ._posterior import Posterior
-from .checks._warnings import ALL_OPTICAL, budget_cells
+from .checks._warnings import ALL_OPTICAL, SMALL_DOUBT, budget_cells, untested_shape
 from .likelihood._counts import Contrast, polarity
 from .likelihood._decays import Decay
 from .likelihood._ratio import Measurement, measurements, reciprocal
@@ -13,6 +13,7 @@ __all__ = [
     "ALL_OPTICAL",
     "MODELS",
     "PARAMETERS",
+    "SMALL_DOUBT",
     "Contrast",
     "Decay",
     "Estimate",
@@ -29,5 +30,6 @@ __all__ = [
     "reciprocal",
     "renumbered",
     "shape_fields",
+    "untested_shape",
     "with_errors",
 ]

@@ -191,8 +191,10 @@ class Estimator:
         optical, has_errors = 0 in self.contrasts, self.history.has_errors
         found += [about_cause(each, self.model, posterior, optical, has_errors) for each in named]
         found += about_check(check, self._verdict.left_out, named, not self._ratio, has_errors)
-        if self.shape and not {"undetermined", "not-exponential"} & {each.code for each in found}:
-            found += about_shape(self.shape, posterior, optical)
+        if self.shape and "not-exponential" not in {each.code for each in found}:
+            doubts = [*about_shape(self.shape, posterior, optical)]
+            # Where the delays are the cause, more of the same data would not help.
+            found = [each for each in found if each.code != "undetermined" or not doubts] + doubts
         if optical:
             found.append(ALL_OPTICAL)
         if self._ratio:

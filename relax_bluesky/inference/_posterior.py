@@ -25,6 +25,8 @@ _COARSEST = 1.6  # widest cell, in conditional standard deviations, that still s
 _MOST_POINTS = 70_000
 _CACHED_VALUES = 4_000_000  # per grid
 _CACHED_GRIDS = 8
+#: The doubt about allowances is known to first order. Beyond this it only means "undetermined".
+_MOST_ADDED = 0.7
 
 #: For each axis: the grid's lower edge and width, as fractions of the prior's, and its cells.
 Box = tuple[tuple[float, float, int], ...]
@@ -113,7 +115,9 @@ class Posterior:
         logs, weights = np.log(self.points), self.probability.ravel()
         variances = (logs - (logs @ weights)[:, None]) ** 2 @ weights
         least = np.array([np.log(axis[1] / axis[0]) for axis in self.axes]) ** 2 / 12
-        factors = np.sqrt(1 + allowed.added**2 / np.maximum(variances, least))
+        factors = np.sqrt(
+            1 + np.minimum(allowed.added, _MOST_ADDED) ** 2 / np.maximum(variances, least)
+        )
         return replace(self.widened(factors), allowed=allowed)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:

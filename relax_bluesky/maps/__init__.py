@@ -2,7 +2,7 @@
 
 from ._agent import MapAgent
 from ._estimate import FLAGS, MapEstimate, Region, summary_card
-from ._image import mask_of
+from ._region import mask_of
 from ._stack import Stack, StackFit
 
 __all__ = [

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..core.caveats import Caveat
+from ..core.caveats import Caveat, with_warnings
 from ..core.errors import InputError
 from ..core.quantities import parse_positive, parse_whole
 from ..inference import ALL_OPTICAL
 from ..options import MapOptions, spelled_out
 from ..physics import Batch
+from ._charge import RISING
 from ._design import Designer, around, population_of
 from ._estimate import GOOD, MapEstimate, Region
 from ._image import MapFit
@@ -25,6 +26,8 @@ from ._tile import Floats
 _WORTH_CHANGING, _MOST_CYCLES = 1.08, 5
 #: Relative errors of T1 at which the whole field, and then the median pixel, can guide the delays.
 _FIELD_KNOWN, _PIXELS_KNOWN = 0.15, 0.4
+#: A run goes on for at most this many times as long as its noise alone would need.
+_MOST_LONGER = 1.5
 
 
 @spelled_out(MapOptions.declared, (), optional=False)
@@ -80,7 +83,7 @@ class MapAgent:
             raise InputError(f"ingest takes a Batch and its frames, not {type(batch).__name__}")
         checked = _checked(frames, len(batch.shots), self.shape)
         self._follow_image(checked)
-        self._pools.add(batch, checked)
+        self._pools.add(self.batches + 1, batch, checked)
         self._levels = self._pools.levels(batch, checked)
         self.batches += 1
         self._played += self.duration(batch)
@@ -90,7 +93,7 @@ class MapAgent:
     @property
     def estimate(self) -> MapEstimate:
         """The map from every batch. It fits every pixel, once after each `ingest`."""
-        return self._fit.estimate
+        return self._estimate
 
     def review(self) -> MapEstimate:
         """The `estimate`, whose checks are always up to date."""
@@ -113,14 +116,19 @@ class MapAgent:
 
     @property
     def done(self) -> bool:
-        """Whether `precision` was given, and `share` of all the usable pixels has reached it."""
+        """Whether `precision` was given, and `share` of all the usable pixels has reached it.
+
+        If a misfit or an unknown shape keeps the errors above it, their noise alone must be below.
+        """
         goal = self._settings.precision
-        if goal is None or self.width > goal:
+        if goal is None or self.width > goal * self._slack:
             return False
-        estimate = self.estimate
+        if self._slack > 1:
+            return True
+        estimate = self._fit.estimate
         usable = estimate.pixels["good"] + estimate.pixels["undetermined"]
         reached = np.count_nonzero(estimate.sigma_t1 <= goal * estimate.t1)
-        return bool(usable and reached >= self._settings.share * usable)
+        return bool(reached >= self._settings.share * usable and usable + estimate.pixels["misfit"])
 
     @property
     def progress(self) -> dict[str, float]:
@@ -148,7 +156,7 @@ class MapAgent:
         goal, width = self._settings.precision, self.width
         if goal is None or width == inf:
             return None
-        return self._useful * max((width / goal) ** 2 - 1, 0.0)
+        return self._useful * max((width / goal / self._slack) ** 2 - 1, 0.0)
 
     @property
     def no_contrast(self) -> bool:
@@ -203,7 +211,7 @@ class MapAgent:
 
     def _forget(self) -> None:
         self._suggested = None
-        for name in ("_fit", "_sampled_errors"):
+        for name in ("_fit", "_estimate", "_sampled_errors", "_slack"):
             vars(self).pop(name, None)
 
     @cached_property
@@ -235,11 +243,37 @@ class MapAgent:
             warnings.append(ALL_OPTICAL)
         return MapFit(
             self._pools,
-            bool(settings.stretch),
+            settings.stretch,
             precision=settings.precision,
             memory=memory,
             warnings=warnings,
         )
+
+    @cached_property
+    def _estimate(self) -> MapEstimate:
+        """With the warnings that compare its batches and its frames."""
+        estimate, precision = self._fit.estimate, self._settings.precision or 0.1
+        if not self._fit.can_fit or not (field := self._fit.field[1]).has_signal[0]:
+            return estimate
+        with np.errstate(all="ignore"):
+            found = self._pools.comparison.about_change(precision)
+            found += self._pools.about_charge(float(np.exp(field.parameters[0, 0])), precision)
+        if self._pools.are_all_optical and field.amplitudes[field.layout.main][0] < 0:
+            found.append(RISING)
+        return with_warnings(estimate, found)
+
+    @cached_property
+    def _slack(self) -> float:
+        """How far above the precision the errors may stay, since more data would not help."""
+        if not self._sampled_errors.size:
+            return 1.0
+        (pixels, fit), survey = self._fit.sampled, self._fit.survey
+        if not (known := pixels.usable & np.isfinite(pixels.errors[0])).any():
+            return 1.0
+        variances = pixels.errors[0, known] ** 2
+        noise = variances - survey.doubt(fit)[known]
+        ratio = np.quantile(variances / noise * survey.misfit, self._settings.share)
+        return max(float(np.sqrt(ratio / _MOST_LONGER)), 1.0)
 
     def _has_memory(self) -> NDArray[np.bool_] | None:
         """For each pixel, if any has too much."""
@@ -283,6 +317,10 @@ class MapAgent:
         else:
             return
         self._designed_at = self._played
+        if self._settings.stretch is not True:
+            population = population._replace(
+                shape=self._fit.survey.common.shape, pixels=errors.size
+            )
         best = self._designer.best(population)
         now, then = (self._designer.cost(cycle, population) for cycle in (self._cycles[-1], best))
         if now > _WORTH_CHANGING * then:

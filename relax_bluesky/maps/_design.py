@@ -8,8 +8,8 @@ import numpy as np
 
 from ..core.errors import InputError
 from ..options import MapOptions
-from ..physics import Batch, Shot
-from ._fit import PixelFit
+from ..physics import Batch, Shape, Shot
+from ._fit import EXPONENTIAL, PixelFit
 from ._pixels import Pixels
 from ._tile import Floats
 
@@ -22,14 +22,22 @@ _MOST_FRAMES = 6
 #: Seconds that a cycle may take, so that drift within it stays small; and while scouting.
 _LONGEST_CYCLE, _LONGEST_SCOUT = 10.0, 2.0
 _SCOUTING_DELAYS = 6
+#: The shape is known as well as this many pixels would show it. Its error is common to all pixels,
+#: so it counts this many times as much as their own.
+_MOST_PIXELS, _COMMON_WEIGHT = 400, 4.0
 
 
 class Population(NamedTuple):
-    """The `weights` of some values of `t1`, in pixels with `light` photoelectrons per shot."""
+    """The `weights` of some values of `t1`, in pixels with `light` photoelectrons per shot.
+
+    If their decays have one `shape`, so many `pixels` help to find it.
+    """
 
     t1: Floats
     weights: Floats
     light: float
+    shape: Shape | None = None
+    pixels: int = 1
 
 
 def around(t1: float, light: float) -> Population:
@@ -154,20 +162,32 @@ class Designer:
 
     def cost(self, cycle: Cycle, population: Population) -> float:
         """The mean relative variance of T1 times the lab time, but for a constant factor."""
-        exponents = cycle.delays / population.t1[:, None]
-        decays = np.exp(-exponents)
-        slopes = [exponents * decays, decays]
+        ages, shape = cycle.delays / population.t1[:, None], population.shape or EXPONENTIAL
+        slopes = [shape.by_t1(ages), shape.decay(ages)]
         if len(self._kinds) == 1:
-            slopes.append(np.ones_like(decays))
+            slopes.append(np.ones_like(ages))
         if self.settings.stretch:
-            slopes.append(exponents * np.log(exponents + 1e-300) * decays)
+            slopes.append(slopes[0] * np.log(ages + 1e-300))
         read_noise = self.settings.read_noise**2 / (cycle.repeats * max(population.light, 1e-9))
         weights = cycle.frames * cycle.repeats / (1 + read_noise)
         fisher = np.einsum("itd,jtd,d->tij", slopes, slopes, weights)
-        fisher += 1e-9 * weights.sum() * np.eye(len(slopes))
-        return float(
-            population.weights @ np.linalg.inv(fisher)[:, 0, 0] * self._seconds(cycle).sum()
-        )
+        covariance = np.linalg.inv(fisher + 1e-9 * weights.sum() * np.eye(len(slopes)))
+        variance = population.weights @ covariance[:, 0, 0]
+        if population.shape:
+            bends = shape.by_coefficient(ages)
+            overlap = np.einsum("itd,d,tdk->tik", slopes, weights, bends)
+            taken = covariance @ overlap  # by each pixel's own parameters
+            left = (bends.mT * weights) @ bends - overlap.mT @ taken
+            information = min(population.pixels, _MOST_PIXELS) * np.tensordot(
+                population.weights, left, 1
+            )
+            # The prior counts as it will at the end, when a pixel's variance is the precision's.
+            prior = (self.settings.precision or 0.1) ** 2 / variance * np.eye(len(information))
+            added = (taken[:, 0] * np.linalg.solve(information + prior, taken[:, 0].T).T).sum(
+                axis=1
+            )
+            variance += _COMMON_WEIGHT * population.weights @ added
+        return float(variance * self._seconds(cycle).sum())
 
     def _seconds(self, cycle: Cycle) -> Floats:
         """That each delay takes in one cycle."""

@@ -1,18 +1,22 @@
 """Weighted least squares of a decay in many pixels at once.
 
-In each trace, value = amplitude * exp(-(delay / T1) ** stretch) + offset. The amplitudes and
-offsets enter linearly, and are projected out. A grid of T1, as one matrix product, finds the
-best fit roughly, and Gauss-Newton steps finish it. All vectors are divided by their noise.
+In each trace, value = amplitude * decay(delay / T1) + offset. The decay has one `Shape` in all
+pixels, or else a stretch exponent in each. The amplitudes and offsets enter linearly, and are
+projected out. A grid of T1, as one matrix product, finds the best fit roughly, and Gauss-Newton
+steps finish it. All vectors are divided by their noise.
 """
 
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
+from ..physics import Shape
 from ._tile import Floats, Layout, Tile, Trace
 
 _GRID_STEP = 0.3  # in log T1
+#: A shape is looked up in a table, which has this many steps to one of the grid.
+_FINER = 30
 _FAR = 1.1  # in log T1
 _MOST_STEPS = 7
 _STRETCHES = (0.45, 0.7, 1.0, 1.5)
@@ -20,6 +24,7 @@ _STRETCH_LIMITS = (0.15, 4.0)
 #: exp(-30) is nothing, and its square is still a normal float32. Subnormal ones are slow.
 _DECAYED = 30.0
 _TINY = 1e-30
+EXPONENTIAL = Shape()
 
 
 def dot(one: Floats, other: Floats) -> Floats:
@@ -36,28 +41,64 @@ def normalised(vector: Floats) -> Floats:
     return vector / np.sqrt(dot(vector, vector) + _TINY)
 
 
-class Grid(NamedTuple):
-    """The `decays` [row, point] at each of the `stretches`, and within that at each `log_t1`."""
+class Grid:
+    """The `decays` [row, point] at each of the `stretches`, and within that at each `log_t1`.
 
-    log_t1: Floats
-    stretches: Floats
-    decays: Floats
+    It runs from a T1 that is over before the second delay, to one that has hardly begun at the end.
+    """
+
+    def __init__(self, layout: Layout, stretch: bool, shape: Shape) -> None:
+        self._layout, self._shape, delays = layout, shape, np.unique(layout.delays)
+        shortest, longest = (delays[1] - delays[0]) / 8, 30 * delays[-1]
+        self.log_t1 = np.arange(np.log(shortest), np.log(longest), _GRID_STEP)
+        self.stretches = np.array(_STRETCHES if stretch else [1.0])
+        exponents = shape.exponents(layout.delays[:, None, None] / np.exp(self.log_t1))
+        self.decays = _decays(
+            layout, (exponents ** self.stretches[:, None]).reshape(len(exponents), -1)
+        )
+        for rows, has_offset in layout.traces:
+            decay = self.decays[rows]
+            self.decays[rows] = normalised(decay - has_offset * decay.mean(axis=0))
+        #: The values of log T1 in the tables below.
+        self.fine = (
+            self.log_t1[0] + _GRID_STEP * np.arange(-_FINER, _FINER * len(self.log_t1)) / _FINER
+        )
+        self._ages = layout.delays[:, None] / np.exp(self.fine)
+
+    def places(self, log_t1: Floats) -> Floats:
+        """The nearest place in the tables."""
+        steps = np.nan_to_num((log_t1 - float(self.fine[0])) * (_FINER / _GRID_STEP))
+        return np.rint(steps).clip(0, len(self.fine) - 1).astype(int)
+
+    @cached_property
+    def tables(self) -> Floats:
+        """Each [row, place]: the decay, and how its log changes with log T1 and with a stretch."""
+        exponents = self._shape.exponents(self._ages)
+        by_t1 = self._shape.by_t1(self._ages) * np.exp(exponents)
+        decays = _decays(self._layout, exponents)
+        return np.array([decays, by_t1, _by_stretch(exponents)], np.float32)
+
+    @cached_property
+    def by_coefficient(self) -> Floats:
+        """How the decay's log changes with each coefficient of the shape, [row, place, which]."""
+        return _by_coefficient(self._shape, self._ages)
 
 
-@lru_cache(maxsize=8)
-def grid_for(layout: Layout, stretch: bool) -> Grid:
-    """From a T1 that is over before the second delay, to one that has hardly begun at the last."""
-    delays = np.unique(layout.delays)
-    shortest, longest = (delays[1] - delays[0]) / 8, 30 * delays[-1]
-    log_t1 = np.arange(np.log(shortest), np.log(longest), _GRID_STEP)
-    stretches = np.array(_STRETCHES if stretch else [1.0])
-    ratios = layout.delays[:, None, None] / np.exp(log_t1)
-    exponents = (ratios ** stretches[:, None]).reshape(len(layout.delays), -1)
-    decays = np.empty_like(exponents)
-    for rows, has_offset in layout.traces:
-        decay = np.exp(-np.minimum(exponents[rows] - exponents[rows][0], _DECAYED))
-        decays[rows] = normalised(decay - has_offset * decay.mean(axis=0))
-    return Grid(log_t1, stretches, decays)
+grid_for = lru_cache(maxsize=4)(Grid)
+
+
+def _decays(layout: Layout, exponents: Floats) -> Floats:
+    """Each trace starts from 1."""
+    traces = [exponents[rows][0] - exponents[rows] for rows, _ in layout.traces]
+    return np.exp(np.maximum(np.concatenate(traces), -_DECAYED))
+
+
+def _by_stretch(exponents: Floats) -> Floats:
+    return -exponents * np.log(exponents + _TINY)
+
+
+def _by_coefficient(shape: Shape, ages: Floats) -> Floats:
+    return shape.by_coefficient(ages) * np.exp(shape.exponents(ages))[..., None]
 
 
 class PixelFit:
@@ -67,9 +108,11 @@ class PixelFit:
     `gain` is how much the decay lowers chi-square, and so the signal-to-noise ratio squared.
     """
 
-    def __init__(self, layout: Layout, tile: Tile, stretch: bool) -> None:
+    def __init__(
+        self, layout: Layout, tile: Tile, stretch: bool, shape: Shape = EXPONENTIAL
+    ) -> None:
         self.layout, self.stretch = layout, stretch
-        self.grid = grid_for(layout, stretch)
+        self.grid = grid_for(layout, stretch, shape)
         #: One over the noise of each value.
         self.scale = 1 / np.sqrt(tile.variances)
         self._delays = layout.delays.astype(self.scale.dtype)[:, None]
@@ -125,15 +168,19 @@ class PixelFit:
 
     def _step(self) -> None:
         """Fit the amplitudes at the present parameters, and take one Gauss-Newton step."""
-        exponents = self._delays * np.exp(-self.parameters[0])
         if self.stretch:
-            exponents **= np.exp(self.parameters[1])
-        self._exponents = exponents
-        self._decays, self._units = np.empty_like(exponents), np.empty_like(exponents)
-        self.amplitudes, self.residuals = [], np.empty_like(exponents)
-        self.gain = np.zeros_like(exponents[0])
+            stretch = np.exp(self.parameters[1])
+            self._exponents = (self._delays * np.exp(-self.parameters[0])) ** stretch
+            decays, by_t1 = _decays(self.layout, self._exponents), self._exponents * stretch
+        else:
+            self._places = self.grid.places(self.parameters[0])
+            self.parameters[0] = self.grid.fine[self._places]
+            decays, by_t1 = self._looked_up(0), self._looked_up(1)
+        self._decays, self._units = decays, np.empty_like(decays)
+        self.amplitudes, self.residuals = [], np.empty_like(decays)
+        self.gain = np.zeros_like(decays[0])
         for rows, _ in self.layout.traces:
-            decay = np.exp(np.maximum(exponents[rows][0] - exponents[rows], -_DECAYED))
+            decay = decays[rows]
             decay *= self.scale[rows]
             shape = self._less_offset(rows, decay)
             length = np.sqrt(dot(shape, shape) + _TINY)
@@ -142,11 +189,11 @@ class PixelFit:
             np.subtract(self._data[rows], unit * height, out=self.residuals[rows])
             self.gain += height**2
             self.amplitudes.append(height / length)
-            np.multiply(decay, self.amplitudes[-1], out=self._decays[rows])
+            decay *= self.amplitudes[-1]
 
-        slopes = [self._slope(exponents)]
+        slopes = [self._slope(by_t1)]
         if self.stretch:
-            slopes = [slopes[0] * np.exp(self.parameters[1]), self.stretch_slope()]
+            slopes.append(self._slope(_by_stretch(self._exponents)))
         self._slopes = slopes
         if self.stretch:  # each parameter moves with the part of its slope that the other lacks
             slopes = [without(slopes[k], normalised(slopes[1 - k])) for k in (0, 1)]
@@ -171,9 +218,28 @@ class PixelFit:
             slope[rows] = without(self._less_offset(rows, slope[rows]), self._units[rows])
         return slope
 
-    def stretch_slope(self) -> Floats:
-        """How the fit changes with the log of the stretch exponent."""
-        return self._slope(-self._exponents * np.log(self._exponents + _TINY))
+    def _looked_up(self, table: int) -> Floats:
+        return (
+            self.grid.tables[table].astype(self.scale.dtype, copy=False).take(self._places, axis=1)
+        )
+
+    def stretch_score(self) -> Floats:
+        """The score on the log of a stretch exponent that each pixel might have of its own."""
+        return dot(self._decays * self._looked_up(2), self.residuals)
+
+    def stretch_information(self) -> Floats:
+        """The Fisher information on the same."""
+        slope = self._slope(self._looked_up(2))
+        return dot(slope, slope) - dot(slope, self._slopes[0]) ** 2 / self.information[0]
+
+    def by_coefficient(self, pixels: Any = slice(None)) -> Floats:
+        """How the fit of some `pixels` changes with the shape, [row, pixel, coefficient]."""
+        if self.stretch:
+            factors = _by_coefficient(EXPONENTIAL, self._exponents[:, pixels].astype(float))
+        else:
+            factors = self.grid.by_coefficient.take(self._places[pixels], axis=1)
+        factors *= self._decays[:, pixels, None]
+        return factors
 
     def directions(self) -> list[Floats]:
         """Orthonormal vectors along which the fit has taken up the data."""

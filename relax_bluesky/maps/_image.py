@@ -1,6 +1,5 @@
-"""The one way from frames to a `MapEstimate`, tile by tile, and to the T1 of a region."""
+"""The one way from frames to a `MapEstimate`, tile by tile."""
 
-import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -8,16 +7,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtrc
 
 from ..core.caveats import Caveat
-from ..core.errors import InputError
 from . import _estimate as flag
 from ._estimate import MapEstimate, Region
 from ._fit import PixelFit
-from ._pixels import WIDEST, Judge, Pixels
-from ._survey import survey
-from ._tile import Floats, Frames, Layout, Tile
+from ._pixels import Judge, Pixels
+from ._region import fit_region, mask_of, not_determined, shape_of_sum
+from ._survey import Survey, survey
+from ._tile import Floats, Frames, Tile
 
 #: Calls a function on each of some tiles, and gives the results in order.
 Runner = Callable[[Callable[[slice], Any], Sequence[slice]], Iterable[Any]]
@@ -25,10 +23,14 @@ Runner = Callable[[Callable[[slice], Any], Sequence[slice]], Iterable[Any]]
 _TILE_VALUES = 1_000_000
 #: How little contrast, in the whole field's light, is none.
 _LEAST_CONTRAST = 3e-4
+#: One pixel hardly shows its shape, so a square with this side is judged together.
+_NEIGHBOURS = 5
+#: A stretch exponent that differs from the field's by less, in its logarithm, moves T1 little.
+_OTHER_SHAPE = 0.2
 
 
 class MapFit:
-    """The fit of some `frames` as they are now, with `stretch` or without. All is done on demand.
+    """The fit of some `frames` as they are now, with the option `stretch`. All is done on demand.
 
     Pixels that have `memory` are flagged. `warnings` are what the caller knows to be doubtful.
     """
@@ -36,7 +38,7 @@ class MapFit:
     def __init__(
         self,
         frames: Frames,
-        stretch: bool,
+        stretch: bool | None,
         *,
         precision: float | None = None,
         memory: NDArray[np.bool_] | None = None,
@@ -46,7 +48,7 @@ class MapFit:
         self._frames, self._stretch, self._precision = frames, stretch, precision or 0.1
         self._memory, self._warnings, self._run = memory, tuple(warnings), run
         #: Whether the delays could determine a decay, were there no noise.
-        self.can_fit = frames.layout.spare >= 1 + stretch
+        self.can_fit = frames.layout.spare >= 1 + bool(stretch)
 
     @cached_property
     def _sample(self) -> Tile:
@@ -57,10 +59,14 @@ class MapFit:
         return self._sample.only(np.isfinite(self._sample.light))
 
     @cached_property
-    def _judge(self) -> Judge:
+    def survey(self) -> Survey:
+        """What all the pixels have in common."""
         with np.errstate(all="ignore"):
-            found = survey(self._frames, self._unsaturated, self._stretch)
-        return Judge(found, self._precision)
+            return survey(self._frames, self._unsaturated, self._stretch)
+
+    @property
+    def _judge(self) -> Judge:
+        return Judge(self.survey, self._precision)
 
     @cached_property
     def sampled(self) -> tuple[Pixels, PixelFit]:
@@ -89,7 +95,7 @@ class MapFit:
 
     def _total(self, tiles: Iterable[Tile]) -> Tile:
         with np.errstate(all="ignore"):
-            return self._judge.survey.total(tiles)
+            return self.survey.total(tiles)
 
     @cached_property
     def _tiles(self) -> list[slice]:
@@ -100,15 +106,21 @@ class MapFit:
     @cached_property
     def estimate(self) -> MapEstimate:
         shape = self._frames.shape
-        values, errors = np.full((2, 1 + self._stretch, *shape), np.nan, np.float32)
+        values, errors = np.full((2, 1 + bool(self._stretch), *shape), np.nan, np.float32)
         contrast, light = np.full((2, *shape), np.nan, np.float32)
         flags = np.full(shape, flag.UNDETERMINED, np.uint8)
+        shared: dict[str, Any] = {}
         if self.can_fit:
+            bend = np.empty((2, *shape), np.float32)
             fitted = self._run(partial(self._judge.rows, self._frames), self._tiles)
-            wholes: list[Floats] = [values, errors, flags, contrast, light]
+            wholes: list[Floats] = [values, errors, flags, contrast, light, bend]
             for rows, pixels in zip(self._tiles, fitted, strict=True):
                 for whole, part in zip(wholes, pixels, strict=True):
                     whole[..., rows, :] = part.reshape(*part.shape[:-1], -1, shape[1])
+            shared["common_error"] = self.survey.common_error
+            if self._stretch is None and (flags == flag.GOOD).any():
+                flags[_of_another_shape(bend, flags == flag.GOOD)] = flag.MISFIT
+                shared |= self.survey.common.finding()
         if self._memory is not None:
             flags[self._memory & (flags <= flag.UNDETERMINED)] = flag.MEMORY
         flagged = flags != flag.GOOD
@@ -117,13 +129,13 @@ class MapFit:
         errors *= values
         stretch = (values[1], errors[1]) if self._stretch else ()
         found = MapEstimate(values[0], errors[0], flags, contrast, light, *stretch)
-        return replace(found, warnings=(*self._doubts(found.pixels), *self._warnings))
+        return replace(found, warnings=(*self._doubts(found.pixels), *self._warnings), **shared)
 
     def _doubts(self, pixels: dict[str, int]) -> list[Caveat]:
         if not self.can_fit:
             text = "these shots cannot determine T1: they have too few different delays"
             return [] if self._warnings else [Caveat("no-t1", text)]
-        found = list(self._judge.survey.warnings)
+        found = list(self.survey.warnings)
         lit = sum(pixels.values()) - pixels["dark"] - pixels["no-contrast"]
         if (
             not pixels["good"]
@@ -136,7 +148,8 @@ class MapFit:
             "undetermined": "where few are left, chance has chosen them. Measure longer, bin the "
             "pixels, or use delays that cover their decay",
             "saturated": "use less light, or fewer shots in a frame",
-            "misfit": "they may blink, be near saturation, or not follow one decay",
+            "misfit": "they may blink or be near saturation. If their decay has another shape than "
+            "the field's, fit each pixel with stretch",
         }
         for name, least in (("undetermined", 0.2), ("saturated", 0.05), ("misfit", 0.02)):
             if pixels[name] > least * lit:
@@ -159,94 +172,19 @@ class MapFit:
         parts = (rows for rows in self._tiles if mask[rows].any())
         total = self._total(self._frames.tile(rows).only(mask[rows].ravel()) for rows in parts)
         is_known = self._frames.flicker is not None
-        return fit_region(self._frames.layout, total, pixels, self._stretch, is_known)
+        if self._stretch is not None:
+            return fit_region(self._frames.layout, total, pixels, self._stretch, is_known)
+        t1, sigma = self.estimate.t1[mask], self.estimate.sigma_t1[mask]
+        expected = shape_of_sum(self.survey.common, t1, sigma)
+        return fit_region(self._frames.layout, total, pixels, expected, is_known)
 
 
-_FORMS = 'rows and columns like "10:20,30:40", two slices, or a mask of booleans'
+def _of_another_shape(bend: Floats, good: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """The `good` pixels that, with their neighbours, surely differ from the field's shape."""
+    from scipy.ndimage import uniform_filter
 
-
-def mask_of(where: Any, shape: tuple[int, int]) -> NDArray[np.bool_]:
-    """The pixels that `where` names in an image of this `shape`."""
-    given = where
-    if isinstance(where, str):
-        where = _parsed(where)
-    if isinstance(where, np.ndarray) and where.dtype == bool:
-        if where.shape != shape:
-            raise InputError(f"the region's mask has shape {where.shape}, and the image {shape}")
-        mask = where.copy()
-    elif isinstance(where, tuple) and len(where) == 2 and all(map(_is_index, where)):
-        for index, size in zip(where, shape, strict=True):
-            ends = (index.start, index.stop) if isinstance(index, slice) else (index, index + 1)
-            if any(abs(end or 0) > size for end in ends):
-                raise InputError(f"the region {given!r} is outside the image of {shape} pixels")
-        mask = np.zeros(shape, dtype=bool)
-        mask[where] = True
-    else:
-        raise InputError(f"a region is {_FORMS}, not {given!r:.60}")
-    if not mask.any():
-        raise InputError(f"the region {given!r:.60} has no pixels")
-    return mask
-
-
-def _is_index(index: Any) -> bool:
-    parts = (index.start or 0, index.stop or 0) if isinstance(index, slice) else (index,)
-    return all(isinstance(part, int | np.integer) for part in parts)
-
-
-def _parsed(text: str) -> Any:
-    found = []
-    for part in text.replace(" ", "").split(","):
-        if re.fullmatch(r"[0-9]+", part):
-            found.append(slice(int(part), int(part) + 1))
-        elif ends := re.fullmatch(r"([0-9]*):([0-9]*)", part):
-            start, stop = (int(end) if end else None for end in ends.groups())
-            found.append(slice(start, stop))
-        else:
-            return None
-    return tuple(found)
-
-
-def not_determined(pixels: int, why: str) -> Region:
-    warning = Caveat("no-t1", f"the region's T1 is not determined: {why}")
-    return Region(np.nan, np.nan, pixels, warnings=(warning,))
-
-
-def fit_region(layout: Layout, total: Tile, pixels: int, stretch: bool, is_known: bool) -> Region:
-    """The fit of the `total` of so many `pixels`. Its scatter counts unless noise `is_known`."""
-    with np.errstate(all="ignore"):
-        fit = PixelFit(layout, total, stretch)
-    chi_square = float(fit.chi_square[0])
-    misfits = fit.freedom > 0 and chdtrc(fit.freedom, chi_square) < 0.003
-    factor = 1.0
-    if misfits or (fit.freedom > 0 and not is_known):
-        factor = max(np.sqrt(chi_square / fit.freedom), 1.0)
-    errors = factor / np.sqrt(fit.information[:, 0])
-    if not fit.is_bounded[0] or errors.max() > WIDEST:
-        why = "it has too little light, or the delays do not cover its decay"
-        return not_determined(pixels, why if fit.has_signal[0] else "it shows no decay")
-
-    values = np.exp(fit.parameters[:, 0] + errors**2 / 2)
-    sigmas = values * errors
-    region = Region(float(values[0]), float(sigmas[0]), pixels)
-    if stretch:
-        region = replace(region, stretch=float(values[1]), sigma_stretch=float(sigmas[1]))
-    if misfits and factor > 1.5:
-        text = (
-            f"the region's decay misses the fit by {factor:.1f} times its noise, and the error is "
-            "widened to match; if T1 differs within the region, this is only a kind of mean"
-        )
-        region = replace(region, warnings=(Caveat("misfit", text, factor=float(factor)),))
-    return _with_points(region, fit)
-
-
-def _with_points(region: Region, fit: PixelFit) -> Region:
-    """With the data on the scale of the fitted curve. Traces that show too little are left out."""
-    curve = region.curve(fit.layout.delays)
-    heights = np.zeros(len(curve))
-    for (rows, _), amplitude in zip(fit.layout.traces, fit.amplitudes, strict=True):
-        heights[rows] = amplitude[0] / max(curve[rows][0], 1e-12) * fit.scale[rows, 0]
-    shown = np.flatnonzero(abs(heights) > 2)
-    shown = shown[np.argsort(fit.layout.delays[shown], kind="stable")]
-    values = curve[shown] + fit.residuals[shown, 0] / heights[shown]
-    errors = 1 / abs(heights[shown])
-    return replace(region, delays=fit.layout.delays[shown], values=values, errors=errors)
+    np.copyto(bend, 0, where=~good)
+    score, information = (
+        _NEIGHBOURS**2 * uniform_filter(each, _NEIGHBOURS, mode="constant") for each in bend
+    )
+    return good & (score**2 > 25 * information) & (abs(score) > _OTHER_SHAPE * information)

@@ -10,10 +10,8 @@ from scipy.special import chdtri
 from . import _estimate as flag
 from ._fit import PixelFit
 from ._survey import DARK, Survey
-from ._tile import Floats, Frames, Tile
+from ._tile import WIDEST, Floats, Frames, Tile
 
-#: A wider error is no longer near Gaussian, so it would say less than it seems to.
-WIDEST = 0.3
 #: A pixel has no contrast to speak of below this share of the typical signal-to-noise ratio.
 _FAINT = 0.25
 #: Pixels in one fit: its arrays then stay in the processor's cache.
@@ -28,6 +26,8 @@ class Pixels(NamedTuple):
     flags: NDArray[np.uint8]
     contrast: Floats
     light: Floats
+    #: The score and the information on how much more stretched it is than the field's shape.
+    bend: Floats
 
     @property
     def usable(self) -> NDArray[np.bool_]:
@@ -65,9 +65,10 @@ class Judge:
             # The mean of a posterior that is Gaussian in the log.
             values = np.exp(fit.parameters + np.minimum(errors, 1) ** 2 / 2)
             contrast = fit.amplitudes[fit.layout.main] / tile.light
+            bend = self.survey.bend(fit)
         flags = self._flags(fit, errors.max(axis=0), tile.light)
         flags[saturated] = flag.SATURATED
-        return Pixels(values, errors, flags, contrast, brightness), fit
+        return Pixels(values, errors, flags, contrast, brightness, bend), fit
 
     def _flags(self, fit: PixelFit, errors: Floats, light: Floats) -> NDArray[np.uint8]:
         flags = np.where(errors <= WIDEST, flag.GOOD, flag.UNDETERMINED).astype(np.uint8)

@@ -1,18 +1,22 @@
 """An agent's frames, summed by cycle, so that memory follows the cycles and not the batches.
 
 At each delay, the frames that end in the state that was prepared are bright, and the others dark.
-Their difference decays as exp(-delay / T1), whatever the background. Each cycle has an amplitude
+Their difference is the spin's decay, whatever the background. Each cycle has an amplitude
 of its own in each pixel, so the sum of its batches keeps that form, whatever drifted in between.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from fractions import Fraction
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..core.caveats import Caveat
 from ..physics import Batch
+from ._batches import Comparison, FieldSum, noise_between
+from ._charge import about_charge
 from ._tile import Floats, Layout, Tile, Trace
 
 _SAMPLE = 4096
@@ -76,6 +80,8 @@ class Pool:
     def __init__(self, group: Group) -> None:
         self.has_offset, self.is_loose = group.has_offset, group.is_loose
         self.rows: dict[float, list[Sum]] = {}
+        #: Each of its batches, summed over the field.
+        self.batches: list[FieldSum] = []
 
     def add(self, rows: Rows, batch: Batch, frames: Sequence[Floats]) -> None:
         for delay, sides in rows.items():
@@ -127,18 +133,20 @@ class Pools:
     def __init__(self, shape: tuple[int, int], read_noise: float) -> None:
         self.shape, self._read_noise = shape, read_noise
         self._pools: dict[Hashable, Pool] = {}
-        self._flicker_sum = self._flicker_freedom = 0.0
+        self._noises: list[float] = []
         self.layout = Layout(np.zeros(0), (), 0, np.zeros(0))
         # At random, since a regular one could fall in step with a pattern in the sample.
         size = shape[0] * shape[1]
         chosen = np.random.default_rng(0).choice(size, min(size, _SAMPLE), replace=False)
         self.sampled = np.unravel_index(np.sort(chosen), shape)
 
-    def add(self, batch: Batch, frames: Sequence[Floats]) -> None:
+    def add(self, number: int, batch: Batch, frames: Sequence[Floats]) -> None:
+        """Add the `frames` of the `batch` with this `number`."""
+        vars(self).pop("comparison", None)
         for group in groups_of(batch):
             pool = self._pools.setdefault(group.key, Pool(group))
-            if pool.rows and not pool.is_loose:
-                self._compare(pool, group, batch, frames)
+            if not pool.is_loose:
+                self._note(pool, group, number, batch, frames)
             pool.add(group.rows, batch, frames)
 
         used = self._used
@@ -174,42 +182,54 @@ class Pools:
     def levels(self, batch: Batch, frames: Sequence[Floats]) -> tuple[Floats, Floats]:
         """In the sample's pixels, one batch's light, and how much of it depends on the spin."""
         group = max(groups_of(batch), key=lambda each: len(each.rows))
+        values, _, light = self._sampled(group, batch, frames)
+        return light, values[0] - group.has_offset * values[-1]
+
+    def _sampled(self, group: Group, batch: Batch, frames: Sequence[Floats]) -> Tile:
         pool = Pool(group)
         pool.add(group.rows, batch, [frame[self.sampled] for frame in frames])
-        values, _, light = tile_of(list(pool.rows.values()), self._read_noise)
-        return light, values[0] - group.has_offset * values[-1]
+        return tile_of(list(pool.rows.values()), self._read_noise)
+
+    @cached_property
+    def comparison(self) -> Comparison:
+        return Comparison(self.layout, [pool.batches for pool in self._used])
 
     @property
     def flicker(self) -> float | None:
-        """As in Student's t, two degrees of freedom pay for its being an estimate."""
-        if self._flicker_freedom < 5:
-            return None
-        return max(self._flicker_sum / (self._flicker_freedom - 2), 0.0)
+        return self.comparison.flicker
 
-    def _compare(self, pool: Pool, group: Group, batch: Batch, frames: Sequence[Floats]) -> None:
-        """Measure the flicker: the whole field's new trace against its earlier ones."""
+    @property
+    def noise(self) -> float | None:
+        return float(np.median(self._noises)) if self._noises else None
+
+    def _note(
+        self, pool: Pool, group: Group, number: int, batch: Batch, frames: Sequence[Floats]
+    ) -> None:
+        """Keep what is needed to compare a batch with the others of its `pool`."""
+        if pool.rows:
+            old = tile_of(list(pool.rows.values()), self._read_noise, self.sampled)
+            noise = noise_between(old, self._sampled(group, batch, frames), pool.has_offset)
+            self._noises += [noise] if noise else []
         usable = np.ones(self.shape, dtype=bool)
         for electrons in (*frames, *(each.electrons for row in pool.rows.values() for each in row)):
             usable &= np.isfinite(electrons)
+        field = Pool(group)
+        field.add(group.rows, batch, [np.array([x.sum(where=usable, dtype=float)]) for x in frames])
+        tile = tile_of(list(field.rows.values()), self._read_noise * np.sqrt(usable.sum()))
+        if tile.light[0] > 0:
+            pool.batches.append(FieldSum(number, tile, np.array(field.flicker)))
 
-        def summed(electrons: Floats) -> Floats:
-            return np.array([electrons.sum(where=usable, dtype=float)])
-
-        read_noise = self._read_noise * np.sqrt(usable.sum())
-        rows = pool.rows.values()
-        old = tile_of([[Sum(summed(s.electrons), *s[1:]) for s in row] for row in rows], read_noise)
-        latest = Pool(group)
-        latest.add(group.rows, batch, [summed(frame) for frame in frames])
-        new = tile_of(list(latest.rows.values()), read_noise)
-        if min(old.light[0], new.light[0]) <= 0:
-            return
-
-        shapes = np.c_[old.values, np.ones_like(old.values)][:, : 1 + pool.has_offset]
-        unfitted = np.eye(len(shapes)) - shapes @ np.linalg.pinv(shapes)
-        residuals = unfitted @ new.values[:, 0] / new.light
-        shot_noise = (old.variances / old.light**2 + new.variances / new.light**2)[:, 0]
-        per_flicker = unfitted.diagonal() @ np.add(pool.flicker, latest.flicker)
-        freedom = len(shapes) - shapes.shape[1]
-        excess = residuals @ residuals - unfitted.diagonal() @ shot_noise
-        self._flicker_sum += freedom * float(excess / per_flicker)
-        self._flicker_freedom += freedom
+    def about_charge(self, t1: float, precision: float) -> list[Caveat]:
+        """The first warning of slow charge that any cycle gives, for pixels with this `t1`."""
+        for pool in sorted(self._used, key=lambda pool: -pool.readouts):
+            if pool.has_offset or pool.is_loose:
+                continue
+            rows = list(pool.rows.values())
+            spin = tile_of(rows, self._read_noise, self.sampled)
+            means = [tile_of([[each] for each in row], 0.0, self.sampled).values for row in rows]
+            _, variances, light = spin.only(np.isfinite(spin.light)).summed()
+            noise = variances.max() / light[0] ** 2 + (self.flicker or 0.0) * max(pool.flicker)
+            delays, lights = np.array(list(pool.rows)), np.mean(means, axis=1)
+            if found := about_charge(delays, spin, lights, noise**0.5 / 2, t1, precision):
+                return found
+        return []

@@ -36,7 +36,7 @@ class Stack(Protocol):
 class _StackFrames:
     """A stack as tiles, with its values over a `unit` that float32 can square."""
 
-    in_electrons, flicker = False, None
+    in_electrons, flicker, noise = False, None, None
 
     def __init__(self, stack: Stack, unit: float) -> None:
         self._stack, self.shape, self._unit = stack, stack.shape, unit
@@ -80,13 +80,14 @@ class _StackFrames:
 
 
 class StackFit:
-    """T1 in each pixel of a `stack`, with a `stretch` exponent if asked.
+    """T1 in each pixel of a `stack`, by default with one shape of the decay for all of them.
 
+    With `stretch` True each has a stretch exponent, and with False it is one exponential.
     ``run(function, tiles)`` gives the function's results in order, and may work in parallel.
     """
 
-    def __init__(self, stack: Stack, stretch: bool = False, run: Runner = map) -> None:
-        needed = 3 + stretch + (stack.reference != "subtract")
+    def __init__(self, stack: Stack, stretch: bool | None = None, run: Runner = map) -> None:
+        needed = 3 + bool(stretch) + (stack.reference != "subtract")
         if (delays := len(np.unique(stack.delays))) < needed:
             raise InputError(
                 f"the stack has {delays} different delays, and needs {needed}: one more than the "

@@ -1,134 +1,59 @@
-"""What all pixels have in common, found from a sample of them: noise, flicker and a wrong model.
+"""How to fit the pixels of one map, found from a sample of them, and what to warn of."""
 
-Laser flicker adds the same share of its light to every pixel of a frame, so it does not average
-out over the image. Where T1 differs between pixels, their residuals show it, and it is taken off.
-What cannot be taken off goes into every pixel's error.
-"""
-
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
-from math import inf
 
 import numpy as np
-from scipy.special import chdtri, polygamma
 
 from ..core.caveats import Caveat
-from ._fit import PixelFit, dot, without
+from ..inference import SMALL_DOUBT, untested_shape
+from ._common import MOST_STEPS, Common, leverage, some_of
+from ._fit import EXPONENTIAL, PixelFit, dot
+from ._noise import Noise
 from ._tile import Floats, Frames, Layout, Tile, joined
 
 #: A pixel is dark below this share of the typical light.
 DARK = 0.1
-#: The fit's curvature biases each residual by about this times T1's relative error, in sigmas.
-#: More pixels do not lessen that, so it limits how well their mean is known.
-_CURVATURE = 0.5
-_FLICKERS = np.geomspace(1e-12, 1e-1, 45)  # variances to try
-_SURE = 16.0  # in chi-square
-_BINS, _FREEDOM_PER_BIN = 8, 500
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    """A tile's own variances, times `by_light` at the `lights`, times `by_row`.
-
-    If they are `in_electrons`, they stand unless the scatter is surely larger. If not, pixels of
-    the same light may still differ, as in a stack that was normalised before it was saved. Each
-    pixel's own scatter is then averaged with this noise, which counts as `trust` more rows.
-    """
-
-    in_electrons: bool
-    lights: Floats = field(default_factory=lambda: np.zeros(1))
-    by_light: Floats = field(default_factory=lambda: np.ones(1))
-    by_row: Floats = field(default_factory=lambda: np.ones(1, np.float32))
-    trust: float = inf
-
-    def at(self, light: Floats) -> Floats:
-        """The factor for pixels with this `light`. Above all the `lights` it is shot noise."""
-        factors = np.interp(light, self.lights, self.by_light).astype(np.float32)
-        if not self.in_electrons and self.lights[-1] > 0:
-            factors *= np.maximum(light / self.lights[-1], 1)
-        return factors
-
-    def applied(self, layout: Layout, tile: Tile, stretch: bool) -> Tile:
-        """The `tile` with these variances."""
-        if self.in_electrons and (self.by_light == 1).all():
-            return tile
-        tile = tile._replace(variances=tile.variances * self.at(tile.light) * self.by_row[:, None])
-        if self.trust < inf:
-            fit = PixelFit(layout, tile, stretch)
-            # As in Student's t, two degrees of freedom pay for its being an estimate.
-            own = (self.trust + fit.chi_square) / max(self.trust + fit.freedom - 2, 1)
-            tile = tile._replace(variances=tile.variances * own)
-        return tile
-
-    def refined(self, fit: PixelFit, light: Floats) -> "Noise":
-        """The noise that a `fit` made with this one shows, in pixels with this `light`."""
-        if fit.freedom < 1:
-            return self
-        bins = int(np.clip(len(light) * fit.freedom / _FREEDOM_PER_BIN, 1, _BINS))
-        before, ordinary = self.at(light), np.zeros(len(light), dtype=bool)
-        widest = chdtri(fit.freedom, 1e-6) / chdtri(fit.freedom, 0.5)
-        lights, factors = [], []
-        for pixels in np.array_split(np.argsort(light, kind="stable"), min(bins, len(light))):
-            kept = pixels[fit.chi_square[pixels] <= widest * np.median(fit.chi_square[pixels])]
-            ordinary[kept] = True
-            factor = np.mean(fit.chi_square[kept] * before[kept]) / fit.freedom
-            is_chance = factor < 1.05 + 4 * np.sqrt(2 / fit.freedom / len(kept))
-            lights.append(light[kept].mean())
-            factors.append(1.0 if self.in_electrons and is_chance else max(factor, 1e-13))
-        noise = replace(self, lights=np.array(lights), by_light=np.array(factors))
-        if self.in_electrons or ordinary.sum() < 100:
-            return noise
-
-        # The rows of a stack may have been averaged for different times.
-        seen = (fit.residuals**2 * before / noise.at(light))[:, ordinary].sum(axis=1)
-        expected = (1 - np.sum(np.square(fit.directions()), axis=0))[:, ordinary].sum(axis=1)
-        doubt = 0.02 * ordinary.sum() + 20  # a row that the fit follows closely shows little
-        by_row = self.by_row * (seen + doubt) / (expected + doubt)
-        return replace(noise, by_row=by_row.astype(np.float32))
-
-    def trusted(self, fit: PixelFit) -> "Noise":
-        """With the `trust` that the spread of chi-square over the pixels of a `fit` allows."""
-        logs = np.log(fit.chi_square[fit.chi_square > 0])
-        if self.in_electrons or fit.freedom < 1 or len(logs) < 20:
-            return self
-        by_chance = polygamma(1, fit.freedom / 2)
-        excess = logs.var() - by_chance
-        if excess < max(0.03, 4 * by_chance * np.sqrt(4 / len(logs))):
-            return self
-        # The log of a chi-square with n degrees of freedom has a variance near 2 / (n - 1).
-        trust = float(2 / excess + 1)
-        typical = np.exp(logs.mean()) / chdtri(fit.freedom, 0.5)
-        return replace(self, trust=trust, by_light=self.by_light * typical)
+#: This many pixels are enough for a mean or a median.
+_FEW = 300
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """How to fit pixels with this `layout` and `noise`, with `stretch` or without.
+    """How to fit pixels with this `layout` and `noise`, which have this in `common`.
 
-    `common` is the flicker in each row, over the light, and `unknown` the covariance of what is
-    left of it. `flicker` is its variance in one frame. The typical pixel has `typical_light` and
-    `typical_gain`, and the amplitude of its decay has this `sign`.
+    `stretch` is the option. The typical pixel has `typical_light` and `typical_gain`, and the
+    amplitude of its decay has this `sign`.
     """
 
     layout: Layout
-    stretch: bool
+    stretch: bool | None
     noise: Noise
-    common: Floats
-    unknown: Floats
-    flicker: float = 0.0
+    common: Common
     typical_light: float = 0.0
     typical_gain: float = 0.0
     sign: float = 0.0
+    #: Some values of log T1. At each: the variance that the doubt about the shape adds, and the
+    #: information on a pixel's own stretch exponent, over its gain.
+    by_t1: Floats = field(default_factory=lambda: np.zeros((3, 1)))
+    #: The error of the mean of log T1 over many pixels.
+    common_error: float = 0.0
+    #: By this factor a misfit, which more data do not lessen, has widened the variances.
+    misfit: float = 1.0
     warnings: tuple[Caveat, ...] = ()
 
     def fit(self, tile: Tile) -> PixelFit:
         """The fit of a `tile`, with the flicker taken off."""
-        return PixelFit(self.layout, self._corrected(tile), self.stretch)
+        return self._fitted(self._corrected(tile))
+
+    def _fitted(self, tile: Tile) -> PixelFit:
+        shape = self.common.shape if self.stretch is None else EXPONENTIAL
+        return PixelFit(self.layout, tile, bool(self.stretch), shape)
 
     def _corrected(self, tile: Tile) -> Tile:
-        if self.common.any():
-            tile = tile._replace(values=tile.values - self.common[:, None] * tile.light)
-        return self.noise.applied(self.layout, tile, self.stretch)
+        if (offsets := self.common.offsets).any():
+            tile = tile._replace(values=tile.values - offsets[:, None] * tile.light)
+        return self.noise.applied(tile, self._fitted)
 
     def total(self, tiles: Iterable[Tile]) -> Tile:
         """The sum of the pixels of some `tiles`. Its flicker is not taken off, but is noise."""
@@ -136,44 +61,95 @@ class Survey:
             tile._replace(variances=self._corrected(tile).variances).summed() for tile in tiles
         ]
         values, variances, light = joined(parts).summed()
-        variances += self.flicker * self.layout.flicker[:, None] * light**2
+        variances += self.common.flicker * self.layout.flicker[:, None] * light**2
         return Tile(values, np.maximum(variances, 1e-30), light)
 
     def variances(self, fit: PixelFit, light: Floats) -> Floats:
         """Of the `fit`'s parameters, [parameter, pixel], for pixels with this `light`."""
-        variances = 1 / fit.information
-        if self.unknown.any():
-            for variance, influence in zip(variances, fit.influences, strict=True):
-                moves = influence * fit.scale * light
-                variance += np.maximum(dot(moves, self.unknown @ moves), 0)
-        return variances
+        shared = self._of_flicker(fit, light)
+        shared[0] += self.doubt(fit)
+        return 1 / fit.information + np.maximum(shared, 0)
+
+    def doubt(self, fit: PixelFit) -> Floats:
+        """The variance that the doubt about the shape adds to log T1."""
+        return np.interp(fit.parameters[0], self.by_t1[0], self.by_t1[1])
+
+    def bend(self, fit: PixelFit) -> Floats:
+        """The score and the information on how much more stretched each pixel is than the field."""
+        if self.stretch is not None:
+            return np.zeros((2, len(fit.gain)), np.float32)
+        information = fit.gain * np.interp(fit.parameters[0], self.by_t1[0], self.by_t1[2])
+        return np.array([fit.stretch_score(), information], np.float32)
+
+    def _of_flicker(self, fit: PixelFit, light: Floats) -> Floats:
+        if not self.common.flicker:
+            return np.zeros_like(fit.information)
+        rows = len(self.layout.delays)
+        unknown = self.common.covariance[:rows, :rows].astype(np.float32)
+        moves = [influence * fit.scale * light for influence in fit.influences]
+        return np.array([dot(each, unknown @ each) for each in moves])
 
 
-def survey(frames: Frames, sample: Tile, stretch: bool) -> Survey:
+def survey(frames: Frames, sample: Tile, stretch: bool | None) -> Survey:
     """The survey of a `sample` of the `frames`, with no saturated pixel in it."""
-    layout, size = frames.layout, len(frames.layout.delays)
-    zeros = np.zeros((size, size), np.float32)
-    found = Survey(layout, stretch, Noise(frames.in_electrons), zeros[0], zeros)
-    found = replace(found, typical_light=_typical_light(sample.light))
-    if not sample.light.size:
+    layout, light = frames.layout, sample.light
+    common = Common(np.zeros(len(layout.delays), np.float32))
+    # Even if one exponential is to be fitted, another shape must not pass for flicker.
+    found = Survey(
+        layout, stretch or None, Noise(frames.in_electrons), common, _typical_light(light)
+    )
+    if not light.size:
         return found
 
-    fit, stretch_found = found.fit(sample), None
-    for _ in range(2 if frames.in_electrons else 4):  # each of noise and flicker needs the other
-        found = replace(found, noise=found.noise.refined(fit, sample.light))
-        found, stretch_found = _with_flicker(found, found.fit(sample), sample.light, frames.flicker)
-        fit = found.fit(sample)
+    found, fit = _settled(found, sample, frames.flicker, 1 if frames.in_electrons else 3)
     if (noise := found.noise.trusted(fit)) is not found.noise:
-        found = replace(found, noise=noise)
-        found, stretch_found = _with_flicker(found, found.fit(sample), sample.light, frames.flicker)
+        found, fit = _settled(replace(found, noise=noise), sample, frames.flicker, 1)
+    lit = fit.has_signal & (light > DARK * found.typical_light)
+    if not lit.any():
+        return replace(found, stretch=stretch)
+    sign = float(np.sign(np.median(fit.amplitudes[layout.main][lit])))
+    found = replace(found, typical_gain=float(np.median(fit.gain[lit])), sign=sign)
+    warnings = [*_about_shape(found.common, fit, light, stretch)]
+    if stretch is None:
+        found = replace(found, by_t1=_by_t1(found, fit, light, lit))
+    elif not stretch:
+        found = replace(found, stretch=False)
+        found = replace(found, noise=found.noise.refined(found.fit(sample), light))
         fit = found.fit(sample)
 
-    lit = fit.has_signal & (sample.light > DARK * found.typical_light)
-    if lit.any():
-        sign = float(np.sign(np.median(fit.amplitudes[layout.main][lit])))
-        found = replace(found, typical_gain=float(np.median(fit.gain[lit])), sign=sign)
-    warnings = _about_model(found, stretch_found)
-    return replace(found, warnings=(*warnings, *_about_flicker(found, fit, sample.light)))
+    if fit.is_bounded.any():
+        moves = leverage(fit, light, some_of(fit.is_bounded, _FEW)).mean(axis=0)
+        moves[len(layout.delays) :] *= stretch is None
+        variance = abs(moves @ found.common.covariance @ moves)
+        found = replace(found, common_error=float(np.sqrt(variance)))
+        warnings += _about_flicker(found, fit, light)
+    if frames.in_electrons:
+        factor = float(found.noise.at(np.array([found.typical_light]))[0])
+        found = replace(found, misfit=max(factor / max(frames.noise or factor, 1.0), 1.0))
+        if not any(each.code == "not-exponential" for each in warnings):
+            warnings += _about_noise(factor / found.misfit, found.misfit)
+    return replace(found, warnings=tuple(warnings))
+
+
+def _settled(
+    found: Survey, sample: Tile, flicker: float | None, least: int
+) -> tuple[Survey, PixelFit]:
+    """Noise, shape and flicker each need the others, so they are refined in turn.
+
+    An unknown `flicker` is sought only from step `least` on, when no gross misfit is left.
+    """
+    fit = found.fit(sample)
+    for step in range(1, MOST_STEPS + 1):
+        noise = found.noise.refined(fit, sample.light)
+        if not (noise.in_electrons and (noise.by_light == 1).all() and step == 1):
+            found = replace(found, noise=noise)
+            fit = found.fit(sample)
+        common = found.common.refined(fit, sample.light, flicker if step >= least else flicker or 0)
+        found = replace(found, common=common)
+        fit = found.fit(sample)
+        if common.is_settled and step >= least:
+            break
+    return found, fit
 
 
 def _typical_light(light: Floats) -> float:
@@ -185,95 +161,72 @@ def _typical_light(light: Floats) -> float:
     return float(ordered[np.searchsorted(total, total[-1] / 2)])
 
 
-def _with_flicker(
-    found: Survey, fit: PixelFit, light: Floats, measured: float | None
-) -> tuple[Survey, float | None]:
-    """The survey with its flicker; and the stretch exponent, if it surely is not the fit's."""
-    layout = fit.layout
-    information, score = _common_evidence(fit, light)
-    score = score + information[:, :-1] @ found.common
-
-    def solved(flicker: float) -> tuple[float, Floats, Floats]:
-        """Twice the log of the evidence for this `flicker`, the best fit, and its covariance."""
-        widths = np.sqrt(np.r_[flicker * layout.flicker, 0.0 if fit.stretch else 1.0])
-        normal = information * np.outer(widths, widths) + np.eye(len(widths))
-        covariance = np.linalg.inv(normal) * np.outer(widths, widths)
-        best = covariance @ score
-        return float(score @ best - np.linalg.slogdet(normal)[1]), best, covariance
-
-    flicker = measured or 0.0
-    evidence = [solved(each)[0] for each in _FLICKERS]
-    if max(evidence) > solved(flicker)[0] + (2.0 if measured is None else _SURE):
-        flicker = float(_FLICKERS[np.argmax(evidence)])
-    _, best, covariance = solved(flicker)
-    found = replace(
-        found,
-        flicker=flicker,
-        common=best[:-1].astype(np.float32),
-        unknown=covariance[:-1, :-1].astype(np.float32),
-    )
-    is_stretched = best[-1] ** 2 > _SURE * covariance[-1, -1] and abs(best[-1]) > 0.05
-    return found, float(np.exp(best[-1])) if is_stretched else None
+def _by_t1(found: Survey, fit: PixelFit, light: Floats, lit: Floats) -> Floats:
+    """`Survey.by_t1`, from noiseless pixels that are like the `lit` ones, and have every T1."""
+    layout, log_t1 = fit.layout, fit.grid.log_t1
+    values = fit.grid.tables[0][:, fit.grid.places(log_t1)].astype(float)
+    for (rows, _), amplitudes in zip(layout.traces, fit.amplitudes, strict=True):
+        values[rows] *= np.median(amplitudes[lit])
+    variances = np.median(fit.scale[:, lit], axis=1, keepdims=True) ** -2.0 * np.ones_like(values)
+    probes = Tile(values, variances, np.full(len(log_t1), np.median(light[lit])))
+    probed = found._fitted(probes)
+    moves = leverage(probed, probes.light)
+    shared = ((moves @ found.common.covariance) * moves).sum(axis=1)
+    added = shared - found._of_flicker(probed, probes.light)[0]
+    bend = np.nan_to_num(probed.stretch_information() / probed.gain)
+    return np.array([log_t1, np.nan_to_num(added, nan=1.0).clip(-1, 1), bend])
 
 
-def _common_evidence(fit: PixelFit, light: Floats) -> tuple[Floats, Floats]:
-    """The information and the score on each row's flicker and, last, on a common stretch."""
-    size = len(fit.layout.delays)
-    information, score = np.zeros((size + 1, size + 1)), np.zeros(size + 1)
-    errors = fit.information[0] ** -0.5
-    pixels = fit.is_bounded & (errors < 0.5)
-    if fit.freedom < 1 or not pixels.any():
-        return information, score
-    pixels &= fit.chi_square <= 10 * max(np.median(fit.chi_square[pixels]), fit.freedom)
-
-    moves = (fit.scale * light)[:, pixels].astype(float)
-    residuals, bend = (
-        each[:, pixels].astype(float) for each in (fit.residuals, fit.stretch_slope())
-    )
-    information[:-1, :-1] = np.diag((moves**2).sum(axis=1))
-    for direction in fit.directions():
-        unit = direction[:, pixels].astype(float)
-        information[:-1, :-1] -= (moves * unit) @ (moves * unit).T
-        residuals, bend = without(residuals, unit), without(bend, unit)
-    information[-1, :-1] = information[:-1, -1] = (moves * bend).sum(axis=1)
-    information[-1, -1] = (bend**2).sum()
-    score = np.r_[(moves * residuals).sum(axis=1), (bend * residuals).sum()]
-
-    # Rounding in float32 must not look like knowledge of what the fit has taken up.
-    values, vectors = np.linalg.eigh(information[:-1, :-1])
-    information[:-1, :-1] += (vectors * np.maximum(-values, 0)) @ vectors.T
-    bias = _CURVATURE * float(np.median(errors[pixels]))
-    worth = 1 / (1 + pixels.sum() * bias**2)
-    return information * worth, score * worth
-
-
-def _about_model(found: Survey, stretch: float | None) -> tuple[Caveat, ...]:
-    if stretch is not None:
+def _about_shape(
+    common: Common, fit: PixelFit, light: Floats, option: bool | None
+) -> Iterator[Caveat]:
+    """From a `fit` with the shape in `common`, which the map has only if the `option` is None."""
+    if not (pixels := some_of(fit.is_bounded, _FEW)).size:
+        return
+    rows, error = len(common.offsets), np.median(fit.information[0, pixels]) ** -0.5
+    moves, (stretch, sigma) = leverage(fit, light, pixels), common.finding().values()
+    mean = moves[:, rows:].mean(axis=0)
+    bias = float(mean @ common.ignored)
+    # The part of the error that comes from the shape's prior, and not from noise.
+    doubt = float(np.median(np.linalg.norm(moves @ common.covariance[:, rows:], axis=1)))
+    if option and abs(bias) > max(error, 4 * np.sqrt(mean @ common.of_shape @ mean)):
+        text = (
+            "the decay is not a stretched exponential, so T1 is about "
+            f"{100 * abs(bias):.0f} % off its 1/e time; leave stretch open with --any-shape"
+        )
+        yield Caveat("misfit", text, shift=bias)
+    elif option is False and abs(stretch - 1) > max(4 * sigma, 0.05):
         text = (
             f"the decay is not one exponential: the pixels favour a stretch exponent near "
-            f"{stretch:.2f}, so T1 depends on the delays; fit with stretch"
+            f"{stretch:.2f}, so T1 depends on the delays; leave stretch open with --any-shape"
         )
-        return (Caveat("not-exponential", text, stretch=stretch),)
-    factor = float(np.sqrt(found.noise.at(np.array([found.typical_light]))[0]))
-    if found.noise.in_electrons and factor > 1.15:
+        yield Caveat("not-exponential", text, stretch=stretch)
+    elif not option and doubt > max(error, SMALL_DOUBT):
+        optical = any(each.has_offset for each in fit.layout.traces)
+        yield untested_shape(doubt, option is None, optical)
+
+
+def _about_noise(noise: float, misfit: float) -> Iterator[Caveat]:
+    if (factor := noise**0.5) > 1.15:
         text = (
             f"excess noise: the pixels scatter {factor:.2f} times as much as shot noise and read "
             "noise explain, and the errors are widened to match; check the camera's gain"
         )
-        return (Caveat("excess-noise", text, factor=factor),)
-    return ()
+        yield Caveat("excess-noise", text, factor=factor)
+    if (factor := misfit**0.5) > 1.15:
+        text = (
+            f"the pixels miss the fit by {factor:.1f} times their noise, and the errors are "
+            "widened to match; if their decays differ in shape, fit each with stretch"
+        )
+        yield Caveat("misfit", text, factor=factor)
 
 
-def _about_flicker(found: Survey, fit: PixelFit, light: Floats) -> tuple[Caveat, ...]:
-    if not fit.is_bounded.any():
-        return ()
-    own = 1 / fit.information[0] / found.variances(fit, light)[0]
-    share = float(np.sqrt(max(1 - np.median(own[fit.is_bounded]), 0)))
-    if share < 0.5:
-        return ()
-    text = (
-        f"the light flickers by {100 * np.sqrt(found.flicker):.2g} % from frame to frame. The "
-        f"errors allow for it, but {share:.1f} of each is common to all pixels, and does not "
-        "average out; take a region for a mean"
-    )
-    return (Caveat("flicker", text, share=share),)
+def _about_flicker(found: Survey, fit: PixelFit, light: Floats) -> Iterator[Caveat]:
+    shares = found._of_flicker(fit, light)[0] / found.variances(fit, light)[0]
+    if (share := min(float(np.sqrt(abs(np.median(shares[fit.is_bounded])))), 1.0)) >= 0.5:
+        text = (
+            f"the light flickers by {100 * np.sqrt(found.common.flicker):.2g} % from frame to "
+            f"frame. The errors allow for it, but {share:.1f} of each is common to all pixels, and "
+            "does not average out; take a region for a mean"
+        )
+        yield Caveat("flicker", text, share=share)

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 #: float32 for pixels, which is what makes a map quick; float64 for the sum over a region.
 Floats = NDArray[Any]
+#: A wider relative error is no longer near Gaussian, so it would say less than it seems to.
+WIDEST = 0.3
 
 
 class Trace(NamedTuple):
@@ -78,6 +80,10 @@ class Frames(Protocol):
     @property
     def flicker(self) -> float | None:
         """The laser's relative variance from frame to frame, if it has been measured."""
+
+    @property
+    def noise(self) -> float | None:
+        """The true variances over the tiles' own, if that has been measured."""
 
     def tile(self, rows: slice) -> Tile:
         """The pixels in these `rows` of the image."""

@@ -11,7 +11,7 @@ from ..inference import TwoRate
 from ..options import MICROWAVES
 from ..physics import Array, Batch, Shot, incidence
 from ..settings import PAPER_DELAYS, PAPER_SIGNALS, Settings
-from ._strategy import Cycle, Knowledge, Strategy, drivable
+from ._strategy import SHOTS_FOR_SHAPE, Cycle, Knowledge, Strategy, drivable
 
 
 @dataclass(frozen=True)
@@ -159,9 +159,9 @@ class NearOptimal(TwoDelays):
         return np.array([*rates, self.fixed_time(known) + 1 / rates.min()])
 
     def design(self, known: Knowledge) -> list[Cycle]:
-        if self.settings.decay.needs_shape and known.estimator.history:
+        if known.estimator.shape and self.settings.max_shots >= SHOTS_FOR_SHAPE:
             each = [self.cycles([delay, delay]) for delay in known.shape_delays.tolist()]
-            return [tuple(dict.fromkeys(sum(turn, ()))) for turn in zip(*each, strict=True)]
+            return [sum(turn, ()) for turn in zip(*each, strict=True)]
         rates = self.settings.decay.rates(known.mean)
         weights = np.broadcast_to(known.targets + 1e-2 * (1 - known.targets), 2)
         fixed = self.fixed_time(known)

@@ -24,8 +24,8 @@ _RETHINK = 0.15
 _DIVISIBLE = 10**9 + 7
 #: Errors that come from the scatter within a batch need a shot to be read about this often.
 _READOUTS_FOR_ERRORS = 32
-#: A cycle with fewer shots has no room for the delays that show a shape.
-_SHOTS_FOR_SHAPE = 16
+#: A cycle with fewer shots may have no room for the delays that show a shape.
+SHOTS_FOR_SHAPE = 36
 #: About this many shots at T1 give a relative error of 1, at a signal-to-noise ratio of 1 in each.
 _SHOTS_TO_T1 = 60.0
 
@@ -77,7 +77,7 @@ class Knowledge:
         settings, (shortest, longest) = self.settings, self.settings.delay_range
         wanted = self._shape_delays
         has_room = shortest <= wanted[1] and wanted[-1] <= longest
-        return has_room and settings.strategy != "nap" and settings.max_shots >= _SHOTS_FOR_SHAPE
+        return has_room and settings.strategy != "nap" and settings.max_shots >= SHOTS_FOR_SHAPE
 
     @property
     def shape_delays(self) -> Array:
@@ -91,8 +91,8 @@ class Knowledge:
         spread = np.exp(min(0.8 * self.widths[0] ** 0.5, 0.7))
         ages = [EARLY * min(1.0, 1.5 / spread), 1 / spread, spread]
         if self.settings.microwaves == "none" and (shape := self.estimator.shape):
-            late = np.geomspace(2.5, 40, 50)
-            ages += [*np.interp([3.5, 7.0], Shape(shape.model.allowances).exponents(late), late)]
+            late = np.geomspace(2.5, 100, 50)
+            ages += [*np.interp([4.0, 11.0], Shape(shape.model.allowances).exponents(late), late)]
         return self.coarse(self.mean[0] * np.array(ages))
 
     @cached_property

@@ -23,6 +23,9 @@ class Sample:
     drift: float = 0.0
     background: float = 0.0  # photoelectrons a second
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    decay: object = None  # against the delay over T1, in place of a stretched exponential
+    recharge: float = 0.0  # by how much the share of NV- grows in the dark, and stays grown
+    recharge_rate: float = 2e3
 
     def mean(self, shot):
         """Photoelectrons of one readout, in each pixel."""
@@ -30,9 +33,12 @@ class Sample:
             np.multiply.outer(POLARISED, np.ones(self.t1.shape)), shot.prepare
         )
         elapsed = (shot.delay / self.t1) ** self.stretch / 3
+        if self.decay:
+            elapsed = -np.log(self.decay(shot.delay / self.t1) + 1e-300) / 3
         modes = np.tensordot(VECTORS.T, populations, 1) * np.exp(np.multiply.outer(RATES, elapsed))
         populations = self._pulsed(np.tensordot(VECTORS, modes, 1), shot.read)
         emitted = self.light * (1 - self.dimming * (1 - populations[1]))
+        emitted = emitted * (1 - self.recharge * np.expm1(-self.recharge_rate * shot.delay))
         return emitted + self.background * shot.delay
 
     def _pulsed(self, populations, state):

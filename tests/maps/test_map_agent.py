@@ -209,8 +209,8 @@ def test_regions():
     assert upper.sigma_t1 < 0.15 * upper.t1
     assert upper.as_dict() == agent.region(np.s_[:6, :]).as_dict()
     assert (abs(upper.values - np.exp(-upper.delays / 1e-3)) < 4 * upper.errors).all()
-    agent.ingest(sweep(), sample.frames(sweep()))
-    assert [warning.code for warning in agent.region().warnings] == ["misfit"]
+    insisting = fed(sample, sweep(repetitions=2000), sweep(), stretch=False)
+    assert [warning.code for warning in insisting.region().warnings] == ["misfit"]
     for where in ("1:2", "a,b", "0:13,0:2", "3:3,:", np.ones((2, 2), bool), (0.5, 1)):
         with pytest.raises(InputError, match="region"):
             agent.region(where)
@@ -219,7 +219,7 @@ def test_regions():
 def test_each_doubt_names_its_cause():
     assert codes(MapAgent(SHAPE)) == ["no-data"]
     assert codes(fed(spread(SHAPE), sweep(delays=[0]))) == ["no-t1"]
-    stretched = fed(spread(SHAPE, stretch=0.7), sweep()).estimate.warnings
+    stretched = fed(spread(SHAPE, stretch=0.7), sweep(), stretch=False).estimate.warnings
     assert [each.code for each in stretched] == ["not-exponential"]
     assert stretched[0].numbers["stretch"] == pytest.approx(0.7, abs=0.07)
     noisy = spread(SHAPE, read_noise=8.0)

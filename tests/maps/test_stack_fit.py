@@ -68,7 +68,7 @@ def test_the_errors_hold_under_flicker(flicker):
 
 def test_it_finds_what_curve_fit_does():
     frames, _ = stack(shape=(1, 30))
-    estimate = StackFit(frames).estimate
+    estimate = StackFit(frames, stretch=False).estimate
     for curve, t1, sigma in zip(
         frames.signal[:, 0].T, *estimate.t1, *estimate.sigma_t1, strict=True
     ):
@@ -151,6 +151,7 @@ def test_a_blank_stack_gives_no_number(value):
 
 def test_a_wrong_model_warns_and_too_few_delays_are_refused():
     frames, _ = stack(stretch=0.7)
-    assert [each.code for each in StackFit(frames).estimate.warnings] == ["not-exponential"]
+    insisting = StackFit(frames, stretch=False).estimate
+    assert [each.code for each in insisting.warnings] == ["not-exponential"]
     with pytest.raises(InputError, match="3 different delays, and needs 4"):
         StackFit(replace(frames, delays=DELAYS[:3], signal=frames.signal[:3]))

@@ -28,7 +28,7 @@ ALL_OPTICAL = Caveat(
 #: A parameter with a larger relative error is not determined.
 _LOOSE = 0.5
 #: An untested shape that moves T1 by less than this, and is in its error, is not worth a warning.
-_SMALL_DOUBT = 0.02
+SMALL_DOUBT = 0.02
 _REORDER = "play the shots in the order that compile_batch gives, and lengthen the laser pulse"
 #: For each systematic effect: what was seen, and what to do.
 _CAUSES = {
@@ -151,23 +151,28 @@ def about_posterior(
 def about_shape(shape: Allowed, posterior: Posterior, optical: bool) -> Iterator[Caveat]:
     """What a fit of a free `shape` says. The `posterior` may have assumed one exponential."""
     doubt, is_allowed = float(shape.untested[0]), posterior.allowed is not None
-    matters = doubt > (_SMALL_DOUBT if is_allowed else posterior.sigma[0] / posterior.mean[0])
-    if matters and not shape.is_tested:
-        size = f"about {100 * doubt:.0f} %" if doubt < 0.5 else f"a factor of {np.exp(doubt):.1f}"
-        fate = "The error includes that" if is_allowed else "The error assumes one exponential"
-        yield Caveat(
-            "shape-untested",
-            "these delays do not show the shape of the decay. If it is not one exponential, as in "
-            f"most ensembles, T1 may be off by {size}. {fate}; measure at delays around T1"
-            + (", and until the decay has ended" if optical else ""),
-            doubt=rounded(doubt),
-        )
+    matters = doubt > (SMALL_DOUBT if is_allowed else posterior.sigma[0] / posterior.mean[0])
+    if matters and not shape.is_tested and shape.own[0] < _LOOSE / 2:
+        yield untested_shape(doubt, is_allowed, optical)
     found = Shape(shape.model.allowances)
     if optical and is_allowed and found.stretch > 1 + 3 * found.sigma_stretch(shape.covariance):
         seen, advice = _CAUSES[
             "optical"
         ]  # a spread of rates stretches a decay, and never the reverse
         yield Caveat("charge", f"{seen}: {advice}")
+
+
+def untested_shape(doubt: float, is_allowed: bool, optical: bool) -> Caveat:
+    """The warning that the shape leaves this `doubt` about log T1. It may be in the error."""
+    size = f"about {100 * doubt:.0f} %" if doubt < 0.5 else f"a factor of {np.exp(doubt):.1f}"
+    fate = "The error includes that" if is_allowed else "The error assumes one exponential"
+    return Caveat(
+        "shape-untested",
+        "these delays do not show the shape of the decay. If it is not one exponential, as in "
+        f"most ensembles, T1 may be off by {size}. {fate}; measure at delays around T1"
+        + (", and until the decay has ended" if optical else ""),
+        doubt=rounded(doubt),
+    )
 
 
 def about_cause(
