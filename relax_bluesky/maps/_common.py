@@ -19,9 +19,19 @@ from ._tile import Floats
 #: More pixels do not lessen that, so it limits how well their mean is known.
 _CURVATURE = 0.5
 _FLICKERS = np.r_[0.0, np.geomspace(1e-12, 1e-1, 45)]  # variances to try
+#: Widths of the shape's prior to try. A spread of rates that leaves the decay nearly exponential
+#: where that can be seen is narrow, and so leaves it nearly exponential everywhere.
+_WIDTHS = (1.0, 0.25)
+#: Any flicker, or a narrow prior, must be clearly better than the other choice.
+_PRICE = 2.0
 #: How far the shape's coefficients may move in one step.
 _LONGEST_STEP = 2.0
 MOST_STEPS = 12
+#: A pattern that the fit nearly takes up shows only by how the pixels differ, as a misfit does too.
+#: So it counts as a sign of flicker only if this share of it is left in the residuals.
+_CLEAR = 0.05
+#: A smaller share is the rounding of float32.
+_ROUNDING = 1e-6
 #: More pixels than this would take time, and lessen no pixel's error.
 _MOST_PIXELS = 1200
 
@@ -72,25 +82,30 @@ class Common:
         stretch exponent, the shape is held, and only keeps a misfit from passing for flicker.
         """
         rows = len(self.offsets)
-        information, score = _evidence(fit, light)
+        evidence = _evidence(fit, light)
         now = np.r_[self.offsets, self.shape.coefficients - expected.shape.coefficients]
-        score = score + information @ now
-
         of_shape = block_diag(np.zeros((rows, rows)), np.linalg.cholesky(expected.covariance))
         per_flicker = np.diag(np.r_[np.sqrt(fit.layout.flicker), np.zeros(len(now) - rows)])
 
-        def solved(variance: float) -> tuple[float, Floats]:
-            """Twice the log of the evidence for this flicker, and the covariance with it."""
-            root = of_shape + np.sqrt(variance) * per_flicker
+        def solved(
+            variance: float, width: float, information: Floats, score: Floats
+        ) -> tuple[float, Floats]:
+            """Twice the log of the evidence for this flicker, and for this `width` of the shape's
+            prior; and the covariance with them."""
+            root = width * of_shape + np.sqrt(variance) * per_flicker
             normal = root.T @ information @ root + np.eye(len(now))
             covariance = root @ np.linalg.solve(normal, root.T)
-            price = 2 * (variance > 0)  # some flicker must be clearly better than none
+            score = score + information @ now
+            price = _PRICE * ((variance > 0) + 2 * (width < 1))
             return score @ covariance @ score - np.linalg.slogdet(normal)[1] - price, covariance
 
         if flicker is None:
-            flicker = float(max(_FLICKERS, key=lambda variance: solved(variance)[0]))
-        covariance = solved(flicker)[1]
-        step = covariance @ score - now
+            clear = evidence.beyond(_CLEAR)
+            flicker = float(max(_FLICKERS, key=lambda each: solved(each, 1.0, *clear)[0]))
+        information, score = evidence.beyond(_ROUNDING)
+        trials = [solved(flicker, width, information, score) for width in _WIDTHS]
+        _, covariance = max(trials, key=lambda trial: trial[0])
+        step = covariance @ (score + information @ now) - now
         ignored = step[rows:] * fit.stretch
         step[rows:] -= ignored
         step /= max(1.0, float(np.linalg.norm(step[rows:])) / _LONGEST_STEP)
@@ -117,13 +132,30 @@ def leverage(fit: PixelFit, light: Floats, pixels: Any = slice(None)) -> Floats:
     return np.c_[(influence * fit.scale[:, pixels] * light[pixels]).T, by_shape]
 
 
-def _evidence(fit: PixelFit, light: Floats) -> tuple[Floats, Floats]:
-    """The information and the score on each row's offset, and then on the shape."""
+class _Evidence(NamedTuple):
+    """The `information` and the `score` on each row's offset, and then on the shape.
+
+    `sizes` are the lengths of those directions before each pixel's fit has taken its part.
+    """
+
+    information: Floats
+    score: Floats
+    sizes: Floats
+
+    def beyond(self, least: float) -> tuple[Floats, Floats]:
+        """The first two, from the patterns of which at least this share is left."""
+        values, vectors = np.linalg.eigh(self.information / np.outer(self.sizes, self.sizes))
+        vectors, values = vectors[:, values > least], values[values > least]
+        patterns = self.sizes[:, None] * vectors
+        return (patterns * values) @ patterns.T, patterns @ (self.score / self.sizes @ vectors)
+
+
+def _evidence(fit: PixelFit, light: Floats) -> _Evidence:
     errors = fit.information[0] ** -0.5
-    pixels = fit.is_bounded & (errors < 0.5)
+    pixels = fit.has_signal & (errors < 0.5)  # a choice that is blind to their residuals
     size = len(fit.layout.delays) + len(EXPONENTIAL.coefficients)
     if fit.freedom < 1 or not pixels.any():
-        return np.zeros((size, size)), np.zeros(size)
+        return _Evidence(np.zeros((size, size)), np.zeros(size), np.ones(size))
     pixels &= fit.chi_square <= 10 * max(np.median(fit.chi_square[pixels]), fit.freedom)
     pixels = some_of(pixels, _MOST_PIXELS)
 
@@ -139,12 +171,7 @@ def _evidence(fit: PixelFit, light: Floats) -> tuple[Floats, Floats]:
         residuals -= unit * (unit * residuals).sum(axis=0)
     score = np.r_[(moves * residuals).sum(axis=1), residuals.ravel() @ flat]
 
-    # Rounding in float32 must not look like knowledge of what the fit has taken up.
-    scales = np.sqrt(np.r_[(moves**2).sum(axis=1), (flat**2).sum(axis=0)]) + 1e-30
-    values, vectors = np.linalg.eigh(information / np.outer(scales, scales))
-    vectors, values = vectors[:, values > 1e-6], values[values > 1e-6]
-    information = (vectors * values) @ vectors.T * np.outer(scales, scales)
-    score = scales * (vectors @ (vectors.T @ (score / scales)))
+    squares = np.r_[(moves**2).sum(axis=1), (flat**2).sum(axis=0)]
     bias = _CURVATURE * float(np.median(errors[pixels]))
     worth = 1 / (1 + len(pixels) * bias**2)
-    return information * worth, score * worth
+    return _Evidence(information * worth, score * worth, np.sqrt(squares * worth) + 1e-30)

@@ -189,6 +189,7 @@ def _about_shape(
     bias = float(mean @ common.ignored)
     # The part of the error that comes from the shape's prior, and not from noise.
     doubt = float(np.median(np.linalg.norm(moves @ common.covariance[:, rows:], axis=1)))
+    total = np.sqrt(error**2 + np.median(((moves @ common.covariance) * moves).sum(axis=1)))
     if option and abs(bias) > max(error, 4 * np.sqrt(mean @ common.of_shape @ mean)):
         text = (
             "the decay is not a stretched exponential, so T1 is about "
@@ -201,7 +202,7 @@ def _about_shape(
             f"{stretch:.2f}, so T1 depends on the delays; leave stretch open with --any-shape"
         )
         yield Caveat("not-exponential", text, stretch=stretch)
-    elif not option and doubt > max(error, SMALL_DOUBT):
+    elif not option and doubt > max(total / np.sqrt(2), SMALL_DOUBT):
         optical = any(each.has_offset for each in fit.layout.traces)
         yield untested_shape(doubt, option is None, optical)
 

@@ -73,7 +73,7 @@ def test_a_short_delay_alone_says_that_it_never_tested_the_shape():
 
 
 def test_a_run_whose_delays_cannot_reach_t1_ends_and_says_why():
-    estimate = measured(Ensemble(NANODIAMOND), delay_bounds=("1us", "50us")).review()
+    estimate = measured(Ensemble(SHAPES["stretch 0.8"]), delay_bounds=("1us", "50us")).review()
     assert estimate.warning_codes == ("shape-untested",)
     assert estimate.t1 == pytest.approx(2e-4, abs=2 * estimate.sigma_t1)
 

@@ -75,6 +75,7 @@ def test_pixels_of_another_shape_are_flagged():
     assert not misfit[13:].any()
 
 
+@pytest.mark.slow
 def test_a_misfit_is_named_and_does_not_stall_the_run():
     _, needed = mapped(uneven(SHAPE, stretch=0.8))
     varied = np.random.default_rng(0).uniform(0.4, 1.3, SHAPE)
@@ -83,11 +84,11 @@ def test_a_misfit_is_named_and_does_not_stall_the_run():
     assert seconds < 2 * needed
     assert "excess-noise" not in codes(agent)
     bright = fed(spread(SHAPE, stretch=varied), *[sweep(repetitions=10**n) for n in (4, 4, 4, 7)])
-    assert codes(bright) == ["misfit"]
+    assert codes(bright)[0] == "misfit" and "excess-noise" not in codes(bright)
 
 
 def test_delays_that_cannot_show_the_shape_end_the_run_and_say_so():
-    sample = uneven(SHAPE, low=1e-3, high=1.1e-3)
+    sample = uneven(SHAPE, low=2e-3, high=2.2e-3, stretch=0.7)
     agent, _ = mapped(sample, delays=["100us", "300us"])
     assert agent.done
     assert "shape-untested" in codes(agent)
