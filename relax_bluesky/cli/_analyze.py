@@ -1,7 +1,8 @@
 """``relax-bluesky analyze``, ``export`` and ``report``: results from stored runs and from files."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -63,24 +64,32 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _each_file(args: argparse.Namespace, options: dict[str, Any]) -> int:
-    from ..analysis import analyze_files, check_table_path
+    from ..analysis import analyze_files
+
+    if args.export:
+        raise InputError("--export writes one result; give it one file")
+    table = show_table(args, partial(analyze_files, args.sources, **options))
+    return int(bool(table.errors))
+
+
+def show_table(args: argparse.Namespace, make: Callable[[], Any]) -> Any:
+    """Check --plot and --table, then `make` the table of many files, print it and save it."""
+    from ..analysis import check_table_path
 
     if args.plot:
         raise InputError("--plot draws one result; give it one file")
-    if args.export:
-        raise InputError("--export writes one result; give it one file")
     if args.table:
         if not args.table.lower().endswith(".csv"):
             raise InputError(f"cannot save the table as {args.table}: end the name in .csv")
         check_table_path(args.table)
-    table = analyze_files(args.sources, **options)
+    table = make()
     if args.json:
         print_json(table.as_list())
     else:
         print(table)
     if args.table:
         table.save(args.table)
-    return int(bool(table.errors))
+    return table
 
 
 def add_export_arguments(parser: argparse.ArgumentParser) -> None:
