@@ -40,11 +40,15 @@ def errors() -> None:
         row(f"*{name}*" if name in HELD_OUT else name, *cells)
 
 
-def sweep_time(ensemble: Ensemble, microwaves: str) -> float:
-    """For a 2 % error from a stretched fit of 20 delays with equal shots, and no lost time."""
+def sweep_time(ensemble: Ensemble, microwaves: str, seconds: float) -> float:
+    """For a 2 % error bar from a stretched fit of 20 delays with equal shots, and no lost time.
+
+    It is scaled from a sweep of so many `seconds`. Any bias of that fit is not counted.
+    """
     states = (0,) if microwaves == "none" else (0, 1)
     delays = ensemble.t1 * np.geomspace(0.01, 10 if microwaves == "none" else 5, 20)
-    batch = Batch([Shot(state, 0, delay) for delay in delays for state in states], 10**6)
+    shots = [Shot(state, 0, delay) for delay in delays for state in states]
+    batch = Batch(shots, int(seconds / Batch(shots, 1).duration(SETTINGS["shot_overhead"])))
     agent = Agent(**SETTINGS, microwaves=microwaves, stretch=True)
     agent.ingest(batch, *ensemble.play(batch))
     estimate = agent.review()
@@ -59,7 +63,8 @@ def lab_time() -> None:
             ensemble = Ensemble(shape, noise=DIM)
             agents = [Agent(**SETTINGS, microwaves=microwaves) for _ in range(6)]
             ours = np.mean([measure(agent, ensemble) for agent in agents])
-            cells += [f"{ours:.0f}", f"{sweep_time(ensemble, microwaves) / ours:.2f}"]
+            swept = np.median([sweep_time(ensemble, microwaves, ours) for _ in range(5)])
+            cells += [f"{ours:.0f}", f"{swept / ours:.2f}"]
         row(name, *cells)
 
 

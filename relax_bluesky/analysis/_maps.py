@@ -12,6 +12,7 @@ from ..core.errors import InputError
 from ..core.quantities import format_time
 from ..executor import Executor, checked, counting, started
 from ..formats import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
+from ..inference import shape_fields
 from ..maps import MapAgent, MapEstimate, Region, StackFit, mask_of
 from ..options import CurveOptions, MapOptions, StackOptions
 from ..physics import Array
@@ -58,7 +59,12 @@ class MapAnalysis(Analysis):
         return parts
 
     def _budget(self) -> list[str]:
-        return []
+        """What its pixels have in common."""
+        summary = self.estimate.as_dict()
+        lines = [f"The field's {name}: {text}." for name, text in shape_fields(summary)]
+        if common := summary.get("common_error"):
+            lines.append(f"An error of {100 * common:.2g} % is common to all pixels.")
+        return [" ".join(lines)] if lines else []
 
     def _in_a_table(self) -> Analysis:
         return self if self.region else with_region(self, "all")

@@ -112,12 +112,8 @@ class Posterior:
 
     def allowing(self, allowed: Allowed) -> "Posterior":
         """The same, widened by the doubt about what was `allowed` for."""
-        logs, weights = np.log(self.points), self.probability.ravel()
-        variances = (logs - (logs @ weights)[:, None]) ** 2 @ weights
-        least = np.array([np.log(axis[1] / axis[0]) for axis in self.axes]) ** 2 / 12
-        factors = np.sqrt(
-            1 + np.minimum(allowed.added, _MOST_ADDED) ** 2 / np.maximum(variances, least)
-        )
+        added = np.minimum(allowed.added, _MOST_ADDED)
+        factors = np.hypot(1, added * self.mean / self.sigma)
         return replace(self.widened(factors), allowed=allowed)
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:

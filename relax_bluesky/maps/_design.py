@@ -149,10 +149,13 @@ class Designer:
             cycle = self._scaled(*unpacked(x), _LONGEST_CYCLE)
             seconds = self._seconds(cycle)[1:]
             neglect = np.maximum(np.log(_LEAST_SHARE * seconds.sum() / seconds), 0)
-            return float(np.log(self.cost(cycle, population)) + neglect @ neglect)
+            # Most pixels should be seen to fall to 1/e, in case they do not share the shape.
+            early = max(np.log(typical / cycle.delays[-1]), 0) if population.shape else 0.0
+            return float(np.log(self.cost(cycle, population)) + neglect @ neglect + early**2)
 
         logs = np.log(population.t1.clip(*self.settings.t1_bounds))
         population = population._replace(t1=np.exp(logs))
+        typical = np.interp(0.75, population.weights.cumsum(), population.t1)
         first = np.clip(logs.min() - 0.5, low, high)
         step = max((logs.max() - first + (len(self._kinds) == 1)) / (count - 1), spacing)
         start = np.r_[first, np.full(count - 1, step), np.full(count, -0.5)]

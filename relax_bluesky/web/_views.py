@@ -13,13 +13,13 @@ from ..core.caveats import Caveat, decode_warnings
 from ..core.quantities import counted
 from ..documents import KEY, measured_in, point_of
 from ..documents.tables import SWEEP, TRACK, RateTable, Row, sample_in, sweep_entry
-from ..inference import PARAMETERS, Estimate
+from ..inference import PARAMETERS, Estimate, shape_fields
 from ..store import StoreEntry, WatchedRun
 from . import _tables
 from ._figures import Drawing, level_drawings
 from ._record import readings_table, record_tables, sweep_record
 from ._tables import Table, found_by, latest_of, verdicts_table, warnings_of
-from ._wording import duration, measured, roughly
+from ._wording import duration, measured, roughly, typeset
 
 
 class Number(NamedTuple):
@@ -150,6 +150,9 @@ def _show_estimate(view: View, estimate: Estimate, has_data: bool) -> bool:
             Number(name, measured(value, sigma, PARAMETERS[name].kind), _percent(sigma / value))
             for name, (value, sigma) in measured_in(estimate.as_dict()).items()
         ]
+        view.facts |= {
+            n.capitalize(): typeset(text) for n, text in shape_fields(estimate.as_dict())
+        }
     return not view.caption
 
 
@@ -167,6 +170,8 @@ def _show_pixels(view: View, estimate: Any) -> None:
     else:
         view.caption = "In the median pixel"
         view.facts["90 % of them"] = " to ".join(map(duration, summary["t1_range"]))
+        if common := summary.get("common_error"):
+            view.facts["Error common to all"] = _percent(common)
 
 
 class _Form(NamedTuple):

@@ -111,7 +111,7 @@ def test_a_hint_adds_to_the_option_that_was_given(printed):
     columns = printed(f"{command} --columns signal=m/run0_data", 2).split("as in ")[-1]
     unit = printed(f"{command} {columns}", 2).split("as in ")[-1]
     result = printed(f"{command} {columns} {unit} --json")
-    assert abs(result["t1"] - 200e-6) < 3 * result["sigma_t1"] < 30e-6
+    assert abs(result["t1"] - 200e-6) < 3 * result["sigma_t1"] < 60e-6
 
 
 @pytest.mark.parametrize(

@@ -18,7 +18,7 @@ from ...maps import FLAGS, MapEstimate, Region, mask_of
 from ...physics import Array
 from .._maps import MapAnalysis, is_everywhere
 from ._decays import draw_region
-from ._style import PALETTE, axis_unit, log_axis, note, typeset
+from ._style import PALETTE, axis_unit, log_axis, note, shape_label, typeset
 
 #: None of them is on the scale of colours, which runs from dark blue through grey to yellow.
 _FLAG_COLOURS = {
@@ -209,4 +209,4 @@ def _region_title(region: Region, is_all: bool) -> str:
     title += f": $T_1$ = {format_measured(region.t1, region.sigma_t1, 'time')}"
     if region.stretch and region.sigma_stretch:
         title += f"\nstretch = {format_measured(region.stretch, region.sigma_stretch, 'number')}"
-    return typeset(title)
+    return typeset("\n".join([title, *shape_label(region)]))

@@ -21,6 +21,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLoca
 from numpy.typing import ArrayLike
 
 from ...core.errors import InputError
+from ...core.quantities import format_measured
 from ...core.text import printable
 from ...inference import MODELS, PARAMETERS
 from .._saving import check_folder, replacing
@@ -222,3 +223,11 @@ def save_figure(figure: Figure, path: str | os.PathLike[str], dpi: float = 300) 
     check_figure_path(path)
     with style(), replacing(Path(path)) as draft:
         figure.savefig(draft, format=Path(path).suffix[1:].lower(), dpi=dpi)
+
+
+def shape_label(result: Any) -> list[str]:
+    """How stretched the decay of a `result` is, if its shape was allowed for."""
+    if result.shape_stretch is None:
+        return []
+    exponent = format_measured(result.shape_stretch, result.sigma_shape_stretch, "number")
+    return [f"stretch near $T_1$ = {exponent}"]

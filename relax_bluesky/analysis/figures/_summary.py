@@ -17,7 +17,7 @@ from ._decays import draw_curve, draw_decays
 from ._map import draw_map, map_headline
 from ._posterior import draw_posterior
 from ._progress import draw_progress
-from ._style import caption, note, series, styled_figure, typeset, under_sample
+from ._style import caption, note, series, shape_label, styled_figure, typeset, under_sample
 
 RUN_SIZE = (7.0, 5.4)
 
@@ -102,7 +102,7 @@ def _headline(analysis: Analysis) -> str:
         f"{series(name)['label']} = {format_measured(mean, sigma, PARAMETERS[name].kind)}"
         for name, (mean, sigma) in analysis.estimate.measured.items()
     ]
-    return typeset("      ".join(parts))
+    return typeset("      ".join([*parts, *shape_label(analysis.estimate)]))
 
 
 def _origin(analysis: Analysis) -> str:
