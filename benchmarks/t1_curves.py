@@ -3,13 +3,15 @@
 from functools import partial
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.signal import lfilter
 
 from relax_bluesky.analysis import Curve, analyze
 
 from ._scores import Score, table
 
 T1 = 1e-3
-TRIALS = 200
+TRIALS = 100
 
 
 def scored(delays, traces, errors=None, **options) -> Score:
@@ -26,7 +28,7 @@ def decay(points, records=5.0, exponent=1.0):
     return delays, np.exp(-((delays / T1) ** exponent))
 
 
-def plain(rng, points=30, noise=0.03, errors=False, exponent=1.0, stretch=False):
+def plain(rng, points=30, noise=0.03, errors=False, exponent=1.0, stretch=None):
     delays, spin = decay(points, exponent=exponent)
     given = np.full((1, points), noise) if errors else None
     return scored(delays, rng.normal(3 + spin, noise), given, stretch=stretch)
@@ -50,7 +52,7 @@ def reference(rng, points, first=0.0):
     return scored(delays, brightness * rng.normal([ratio, np.ones(points)], 0.002))
 
 
-def first_point(rng, points, noise, sizes=(0.2, 1.2), stretch=False):
+def first_point(rng, points, noise, sizes=(0.2, 1.2), stretch=None):
     delays, spin = decay(points, 4)
     values = rng.normal(3 + spin + rng.uniform(*sizes) * (delays == 0), noise)
     return scored(delays, values, stretch=stretch)
@@ -68,12 +70,53 @@ def zero_row(rng):
     return scored(delays, rng.normal(3 + spin, 0.02) * (delays > 0))
 
 
-def charge(rng, times=(5, 20), sizes=(0.1, 0.6), first=0.0, points=100, records=12, stretch=False):
+def charge(rng, times=(5, 20), sizes=(0.1, 0.6), first=0.0, points=100, records=12, stretch=None):
     """`times` are in T1, and `sizes` are fractions of the spin decay."""
     delays, spin = decay(points, records)
     recovery = rng.uniform(*sizes) * np.exp(-delays / rng.uniform(*times) / T1)
     values = 3 + spin - recovery + first * rng.uniform(0.2, 1.2) * (delays == 0)
     return scored(delays, rng.normal(values, 0.01), stretch=stretch)
+
+
+def any_noise(rng):
+    """The decay is 5 to 5,000 times the noise of one point."""
+    return 1 / (5 * 1000 ** rng.uniform())
+
+
+def any_level(rng, points=50):
+    return plain(rng, points, any_noise(rng))
+
+
+def correlated(rng):
+    """Each point keeps 30 to 90 % of its neighbour's noise."""
+    delays, spin = decay(100, 8)
+    memory = rng.uniform(0.3, 0.9)
+    noise = lfilter([np.sqrt(1 - memory**2)], [1, -memory], rng.normal(size=200))[100:]
+    return scored(delays, 3 + spin + any_noise(rng) * noise)
+
+
+def heavy_tails(rng):
+    delays, spin = decay(50)
+    return scored(delays, 3 + spin + any_noise(rng) * rng.standard_t(3, 50) / np.sqrt(3))
+
+
+def small_offset(rng):
+    """With and without a pi pulse, on a large background that both traces share."""
+    delays, spin = decay(60, 8)
+    offset = rng.choice([-1, 1]) * 0.1 * 100 ** -rng.uniform()
+    traces = 100 - 5 * np.exp(-delays / (4 * T1)) + np.array([spin + offset, 0 * spin])
+    return scored(delays, rng.normal(traces, any_noise(rng) / np.sqrt(2)))
+
+
+def spread(rng, count, apart, logarithmic):
+    """So many decays, with times up to `apart` from each other. Their sum is 1/e at T1."""
+    times = rng.uniform(3, apart) ** np.linspace(0, 1, count)
+    shares = rng.dirichlet(np.full(count, 4))
+    times *= T1 / brentq(lambda delay: shares @ np.exp(-delay / times) - 1 / np.e, 1, times[-1])
+    delays = np.linspace(0, 5 * times[-1], 100)
+    if logarithmic:
+        delays = np.geomspace(times[0] / 30, 6 * times[-1], 40)
+    return scored(delays, rng.normal(3 + np.exp(-delays[:, None] / times) @ shares, any_noise(rng)))
 
 
 CLEAN = {
@@ -84,6 +127,7 @@ CLEAN = {
     "Signal and reference, 10 points": partial(reference, points=10),
     "Signal and reference, 40 points": partial(reference, points=40),
     "Counts that fall to zero": counts,
+    "50 points, any noise": any_level,
 }
 TROUBLED = {
     "High first point of 10": partial(first_point, points=10, noise=0.02),
@@ -97,6 +141,12 @@ TROUBLED = {
     "The same, and a high first point": partial(charge, first=1.0),
     "Fast charge recovery, rising first": partial(charge, times=(0.15, 0.3), sizes=(0.5, 2)),
     "Charge recovery in 2 to 4 T1": partial(charge, times=(2, 4), sizes=(0.2, 0.6)),
+    "Correlated noise": correlated,
+    "Heavy tails": heavy_tails,
+    "Traces that miss each other by 0.1 to 10 %": small_offset,
+    "Two decays, even steps": partial(spread, count=2, apart=10, logarithmic=False),
+    "Two decays, logarithmic steps": partial(spread, count=2, apart=30, logarithmic=True),
+    "Three decays, logarithmic steps": partial(spread, count=3, apart=50, logarithmic=True),
 }
 #: Troubles about as large as the noise, which no test can be sure of.
 FAINT = {

@@ -117,10 +117,11 @@ def _of_map(
     _refuse([] if batches is None else ["batches"], "a run or a counts table")
     if isinstance(source, MapAgent):
         return _maps.of_agent(source, changes)
-    _refuse([] if settings.get("robust") is None else ["robust"], "a T1 curve, not for a stack")
+    for_curves = [name for name in ("robust", "two_times") if settings.get(name) is not None]
+    _refuse(for_curves, "a T1 curve, not for a stack")
     return of_stack(
         source,
-        bool(changes.get("stretch")),
+        bool(_stretch(changes.get("stretch"))),
         StackOptions(**StackOptions.among(settings)),
         CurveOptions(**CurveOptions.among(settings)),
         settings.get("region"),
@@ -131,6 +132,10 @@ def _of_map(
 def _changes(settings: dict[str, Any]) -> dict[str, Any]:
     """Those that replace an agent's. Its `delays` are another setting than a stack's."""
     return AgentOptions.among({name: settings.get(name) for name in FIT_SETTINGS})
+
+
+def _stretch(given: Any) -> bool | None:
+    return AgentOptions(model="single-rate", stretch=given).stretch
 
 
 def reanalyze_run(run: str | int, store: str | os.PathLike[str] = "runs", **options: Any) -> dict:
@@ -150,7 +155,7 @@ def _of_curve(curve: Curve, changes: dict[str, Any], options: CurveOptions) -> A
             f"{curve.source} is one decay curve, which cannot determine model {model}; "
             "that takes a counts table or a run"
         )
-    stretch = bool(changes.pop("stretch", False))
+    stretch = _stretch(changes.pop("stretch", None))
     for name in changes:
         option = name.replace("_", "-")
         raise InputError(f"{curve.source} is a T1 curve, and --{option} applies only to counts")

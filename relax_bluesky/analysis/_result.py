@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from ..agent import Agent
 from ..core.caveats import Caveat
 from ..core.display import Card, Fields
-from ..core.quantities import counted
+from ..core.quantities import counted, format_measured
 from ..documents import Summary
 from ..inference import Estimate, budget_cells
 from ._record import Record, Replay
@@ -60,7 +60,8 @@ class Analysis(Summary):
 
     def as_dict(self) -> dict[str, Any]:
         """What ``analyze --json`` prints. Combined runs add `uids`, and `uid` is the last.
-        A curve adds what was `fitted`, its `points`, the `reference` and the points `left_out`."""
+        A curve adds what was `fitted`, its `points`, the `reference` and the points `left_out`,
+        and on request `two_times`."""
         if self.curve:
             return super().as_dict() | self.curve.as_dict()
         uids = [start["uid"] for start in self._record.starts] if self._record else []
@@ -99,7 +100,18 @@ class Analysis(Summary):
 
     def _card(self) -> Card:
         named = [("sample", self.sample)] if self.sample else []
-        return self.estimate._card().plus(Fields([*named, *self._origin()]))
+        return self.estimate._card().plus(Fields([*self._two_times(), *named, *self._origin()]))
+
+    def _two_times(self) -> list[tuple[str, str]]:
+        if self.curve is None or self.curve.two_times is None:
+            return []
+        lines = [
+            f"{format_measured(part.time, part.sigma_time, 'time')}  "
+            f"({format_measured(100 * part.share, 100 * part.sigma_share, 'number')} % of it)"
+            for part in self.curve.two_times
+        ]
+        absent = [("two times", "the curve does not show two decays")]
+        return list(zip(("fast time", "slow time"), lines, strict=False)) or absent
 
     def _origin(self) -> list[tuple[str, str]]:
         """What was analysed, and how."""
@@ -110,7 +122,10 @@ class Analysis(Summary):
         what = f"{self.curve.label}, {len(self.curve.delays)} points"
         if left_out := len(self.curve.left_out_numbers):
             what += f" ({left_out} more left out)"
-        return [("from", f"{self.source}: {what}"), *about_reference(self.curve.reference)]
+        fields = [("from", f"{self.source}: {what}")]
+        if self.curve.origin:
+            fields.append(("columns", f"{self.curve.origin}; --columns changes that"))
+        return fields + about_reference(self.curve.reference)
 
     @cached_property
     def progress(self) -> list[tuple[int, Estimate]]:

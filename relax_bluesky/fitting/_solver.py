@@ -106,9 +106,11 @@ def solve(
         level = 1.0 if points.known else roughness(points.y) / float(np.median(points.errors))
         noise = Noise(np.zeros(len(points.x)), max(level, problem.least_level))
     noise, steps, before = problem.with_unsettled(noise), first, -np.inf
+    by_strays = {}
     for _ in range(1 if quick else rounds):
         steps, columns = problem.descend(steps, noise)
         found, shortfall = problem.judge(steps, columns, [noise] if quick else noise.alternatives())
+        by_strays[found.strays.tobytes()] = found
         extra = problem.strays(found, columns) if robust else found.noise.extra
         noise = problem.with_unsettled(replace(found.noise, extra=extra))
         is_best = shortfall < 0.1 and np.allclose(noise.extra, found.noise.extra, rtol=0.5)
@@ -117,7 +119,7 @@ def solve(
         elif is_best or abs(found.evidence - before) < 0.3:
             break
         before = found.evidence
-    return found
+    return max(by_strays.values(), key=lambda each: each.evidence)
 
 
 def with_first_points(fit: Callable[[int], Solution], most: int = 3) -> list[Solution]:

@@ -1,15 +1,18 @@
-"""From a file's one or two traces to the one curve that is fitted."""
+"""From a file's one or two traces to the points that are fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...core.errors import InputError
 from ...core.quantities import format_time
 from ...physics import Array
-from ._exponential import Exponential
-from ._misfit import rivals_of
-from ._scatter import Noise, threshold
+from .._solver import Points
+from ._decay import STRETCHED, Decay, first_guess
+
+#: Traces meet if what is left of their difference is less than this share of its decay.
+_MEET = 0.25
+_MOST_POINTS, _FEW_COUNTS = 600, 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +37,10 @@ class Traces:
             return ratio, sigmas[0]
         return ratio, np.hypot(sigmas[0], ratio * sigmas[1]) / np.where(second > 0, second, 1.0)
 
-    def plain_fit(self, reference: str | None, stretch: bool) -> Exponential:
-        """One decay, with an offset unless it is a difference."""
+    def points(self, reference: str | None, stretch: bool) -> Points:
+        """The `combined` traces, if they can be fitted."""
         delays, (values, errors) = self.delays, self.combined(reference)
-        offsets = int(reference != "subtract")
-        needed = 4 + offsets + stretch
+        needed = 4 + (reference != "subtract") + stretch
         if len(delays) < needed or len(np.unique(delays)) < needed - 1:
             raise InputError(
                 f"{self.source} has too few points: {len(np.unique(delays))} different "
@@ -52,40 +54,63 @@ class Traces:
         sizes = np.abs(np.concatenate([values, errors, delays]))
         if sizes.max() > 1e30 or errors.min() < 1e-30 or np.diff(np.unique(delays)).min() < 1e-30:
             raise InputError(f"{self.source} holds numbers beyond 1e30, or steps below 1e-30")
-        return Exponential(delays, values, errors, np.ones((offsets, len(delays))), stretch)
+        return Points(delays, values, errors, self.errors is not None)
 
 
-def choose_reference(traces: Traces, stretch: bool, trim: bool) -> str:
+def choose_reference(traces: Traces, stretch: bool, robust: bool) -> str:
     """Traces with and without a pi pulse meet as the spin relaxes, and are subtracted. A
     reference that only follows the brightness does not meet the signal, and is divided by."""
-    difference, second = traces.plain_fit("subtract", stretch), traces.values[1]
-    too_few = difference.freedom < 3 or len(np.unique(traces.delays)) < 4 + stretch
+    difference, second = traces.points("subtract", bool(stretch)), traces.values[1]
     is_faint = second.min() <= 0 or np.median(np.abs(np.diff(second))) > 0.3 * np.median(second)
+    too_few = len(np.unique(traces.delays)) < 5 + bool(stretch)
     if too_few or is_faint or second.min() < 1e-20 * np.abs(traces.values[0]).max():
         return "subtract"
-    noise = Noise(traces.errors is not None)
-    best = next(r for r in rivals_of(difference, noise, trim=trim, charge=False) if not r.fault)
-    early, late = best.fit.curve(best.fit.delays[[0, -1]])
-    is_halved = abs(late) < abs(early) / 2
-    if is_halved and not len(best.fit.shapes):
+    evidence, (start, *_, end) = _rough_fit(difference, robust)
+    if abs(end) < _MEET * abs(start):
         return "subtract"
-    if abs(late) < abs(early) and _mirrored(traces, best.left_out):
-        return "subtract" if is_halved or not len(best.fit.shapes) else "divide"
-    if len(best.fit.shapes) or abs(late) > 0.9 * abs(early):
-        return "divide"
-    # The record may be too short for them to meet. Then even a hint of an offset decides.
-    with_offset = best.fit.with_shape(np.ones(len(best.fit.delays)))
-    return "divide" if noise.gain(best.fit, with_offset) > threshold(0.2) else "subtract"
+    # The record may be too short for them to meet.
+    may_meet = _rough_fit(difference, robust, _MEET / 2)[0] > evidence - 2
+    return "subtract" if may_meet and abs(end) < abs(start) else "divide"
 
 
-def _mirrored(traces: Traces, left_out: tuple[int, ...]) -> bool:
-    """Whether one trace clearly falls and the other clearly rises."""
-    values = np.delete(traces.values, left_out, axis=1)
-    order = np.arange(values.shape[1]) - (values.shape[1] - 1) / 2
-    centred = values - values.mean(axis=1, keepdims=True)
-    noise = np.diff(values, 2).std(axis=1) / np.sqrt(6) + 1e-300
-    trends = centred @ order / np.linalg.norm(order) / noise
-    return bool(trends.min() < -3 and trends.max() > 3)
+def _rough_fit(points: Points, robust: bool, offset: float | None = None) -> tuple[float, Array]:
+    """The evidence of one stretched exponential, and its values at the points."""
+    short = binned(points)[0]
+    sign, start = first_guess(short)
+    decay = Decay(short, robust, sign, STRETCHED, unsettled=int(robust), offset=offset)
+    found = decay.fit(start)
+    return found.evidence, decay.curve(found.values, points.x)
+
+
+def binned(points: Points) -> tuple[Points, np.ndarray]:
+    """A long curve with its later neighbours averaged, and the bin of each of its points."""
+    count, delays = len(points.x), np.unique(points.x)
+    if count <= _MOST_POINTS:
+        return points, np.arange(count)
+    early, even = np.geomspace(1, len(delays), 150) - 1, np.linspace(0, len(delays) - 1, 300)
+    bins = np.searchsorted(delays[np.union1d(early.astype(int), even.astype(int))], points.x)
+    weights = points.errors**-2
+    total, x, y = (np.bincount(bins, weights * each) for each in (1, points.x, points.y))
+    return Points(x / total, y / total, total**-0.5, points.known), bins
+
+
+def with_likely_errors(points: Points, robust: bool) -> Points:
+    """For one trace without errors. Its noise may grow with the signal, as that of counts does."""
+    y, is_whole = points.y, np.array_equal(points.y, points.y.round())
+    lowest = np.sort(y)[:5].mean()
+    if y.min() < 0 or y.max() <= 2 * y.min() or not (lowest or is_whole):  # or rounded to zero
+        return points
+    level = y
+    for _ in range(2):  # weights from the points themselves would draw the curve down
+        errors = np.sqrt(level + 1) if is_whole else points.errors
+        level = np.maximum(_rough_fit(replace(points, errors=errors), robust)[1], 0.0)
+    counted = np.sqrt(level + np.exp(-level) / 2)
+    if is_whole and lowest < _FEW_COUNTS and (np.abs(y - level) / counted)[1:].max() > 0.6:
+        return replace(points, errors=counted, known=True)  # a tail of zeros has no scatter
+    level = np.maximum(level, max(lowest, 1e-4 * y.max(), 1.0 * is_whole)) / y.max()
+    trials = [replace(points, errors=level**power) for power in (0.0, 0.5, 1.0)]
+    beliefs = [0, 2, 0] if is_whole else [2, 0, 0]
+    return trials[int(np.argmax(np.add([_rough_fit(each, robust)[0] for each in trials], beliefs)))]
 
 
 def before_padding(delays: Array, traces: Array) -> int:
