@@ -11,7 +11,7 @@ from relax_bluesky.analysis import Curve, analyze
 from ._scores import Score, table
 
 T1 = 1e-3
-TRIALS = 100
+TRIALS = 60
 
 
 def scored(delays, traces, errors=None, **options) -> Score:

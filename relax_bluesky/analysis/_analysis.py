@@ -121,7 +121,7 @@ def _of_map(
     _refuse(for_curves, "a T1 curve, not for a stack")
     return of_stack(
         source,
-        bool(_stretch(changes.get("stretch"))),
+        _stretch(changes.get("stretch")),
         StackOptions(**StackOptions.among(settings)),
         CurveOptions(**CurveOptions.among(settings)),
         settings.get("region"),

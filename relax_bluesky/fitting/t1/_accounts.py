@@ -58,23 +58,23 @@ def _beliefs(plain: Decay, shape: tuple[Prior, ...]) -> list[tuple[float, Decay]
     if plain.offset is not None:  # in a difference of two traces, the charge cancels
         return [
             (1.0, plain),
-            (0.4, shaped),
-            (0.25, replace(plain, offset=0.03)),
-            (0.1, replace(shaped, offset=0.03)),
+            (0.3, shaped),
+            (0.2, replace(plain, offset=0.03)),
+            (0.06, replace(shaped, offset=0.03)),
             (0.02, replace(shaped, offset=None)),
-            (0.04, replace(plain, offset=0.01, second=SECOND_SPIN)),
+            (0.03, replace(plain, offset=0.01, second=SECOND_SPIN)),
         ]
     # The later bends of a shape could not be told from a charge recovery.
     early = replace(plain, shape=shape[:6])
     return [
         (1.0, plain),
-        (0.4, shaped),
-        (0.08, replace(plain, second=SLOW_CHARGE)),
-        (0.007, replace(early, second=SLOW_CHARGE)),
+        (0.3, shaped),
+        (0.06, replace(plain, second=SLOW_CHARGE)),
+        (0.005, replace(early, second=SLOW_CHARGE)),
         (0.03, replace(plain, second=FAST_CHARGE)),
         (0.005, replace(early, second=FAST_CHARGE)),
-        (0.004, replace(shaped, columns=(plain.points.x / plain.points.x[-1],))),  # a drift
-        (0.04, replace(plain, second=SECOND_SPIN)),
+        (0.003, replace(shaped, columns=(plain.points.x / plain.points.x[-1],))),  # a drift
+        (0.03, replace(plain, second=SECOND_SPIN)),
         (0.03, replace(plain, second=CLOSE_CHARGE)),
     ]
 
@@ -84,7 +84,7 @@ def _first_point_odds(decay: Decay) -> float:
     cancels in a difference."""
     if decay.unsettled != 1:
         return 1.0
-    return 0.35 if decay.shape or decay.second or decay.offset else 2.0
+    return 0.3 if decay.shape or decay.second or decay.offset else 1.5
 
 
 def accounts_of(plain: Decay, shape: tuple[Prior, ...]) -> list[Account]:
