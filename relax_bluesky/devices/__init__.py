@@ -46,16 +46,25 @@ __all__ = [
     "write_profile",
 ]
 
-#: Where to look for a name. Those that are quick to import come first.
-_MODULES = ["_sequence", "rigfile._config", "rigfile._writing", "_signals", "_instruments"]
-_MODULES += ["_probe", "detectors._photodiode", "rigfile._load", "detectors._camera"]
-_MODULES += ["checks._check"]
+_HOMES = {
+    "_signals": ("main_reading", "valid"),
+    "detectors._camera": ("Camera", "Frame"),
+    "checks._check": ("check_rig",),
+    "rigfile._config": ("RigConfig",),
+    "_instruments": ("Controller", "Counter", "Pulser", "Source"),
+    "rigfile._load": ("load_rig", "simulated_rig"),
+    "detectors._photodiode": ("Photodiode",),
+    "_probe": ("Probe",),
+    "_rig": ("Rig",),
+    "_sequence": ("PulserLimits", "Sequence", "Steps", "Timing", "compile_batch"),
+    "rigfile._writing": ("as_typed", "profile_folder", "update_rig_file", "write_profile"),
+}
 
 
 def __getattr__(name: str) -> Any:
-    for path in _MODULES if name in __all__ else ():
-        if hasattr(module := import_module(f".{path}", __name__), name):
-            return getattr(module, name)
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f".{module}", __name__), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -34,15 +34,13 @@ NO_SUCH_SETTING = (-200452, -200197)
 
 
 class NiTask:
-    """The part of a driver that holds a task on the channel at its `_key`, like "Dev1/ctr0"."""
+    """The part of a driver that holds a task on the card of its `_channel`, like "Dev1/ctr0"."""
 
-    options: Any
-    _key: str
     _task: Any = None
 
     @property
     def _channel(self) -> str:
-        return str(getattr(self.options, self._key)).lstrip("/")
+        raise NotImplementedError
 
     def open(self) -> str:
         self._daq = import_client("nidaqmx", "nidaq")
@@ -82,8 +80,11 @@ class NiDaq(NiTask, Counter):
         detector: str
         gate: str
 
-    _key = "counter"
     _can_pause = True
+
+    @property
+    def _channel(self) -> str:
+        return self.options.counter.lstrip("/")
 
     def lock_name(self) -> str:
         return f"the NI counter {self._channel}"
@@ -193,7 +194,10 @@ class NiDaqAnalog(NiTask, Photodiode):
 
     _card_range = (-np.inf, np.inf)
     _can_retrigger = True
-    _key = "input"
+
+    @property
+    def _channel(self) -> str:
+        return self.options.input.lstrip("/")
 
     def lock_name(self) -> str:
         return f"the analog inputs of the NI card {self._channel.split('/')[0]}"

@@ -91,6 +91,9 @@ class SimulatedCamera(Twin, Camera):
     def largest_count(self) -> int:
         return _LARGEST_COUNT
 
+    def open(self) -> str:
+        return "simulated camera"
+
     def off(self) -> None:
         self.bench.cameras.clear()
 

@@ -35,6 +35,9 @@ class SimulatedPhotodiode(Twin, Photodiode):
     def signal_range(self) -> tuple[float, float]:
         return (-self._truth.range, self._truth.range)
 
+    def open(self) -> str:
+        return "simulated photodiode"
+
     def off(self) -> None:
         self.bench.detectors.clear()
 

@@ -26,15 +26,15 @@ class Twin:
     def stand_on(self, bench: Bench, key: str) -> None:
         self.bench, self.key = bench, key
 
-    def open(self) -> str:
-        return type(self).__name__.lower().replace("simulated", "simulated ")
-
     def lock_name(self) -> str:
         return ""  # nobody else can want it
 
 
 class SimulatedPulser(Twin, Pulser):
     _ends = 0.0
+
+    def open(self) -> str:
+        return "simulated pulser"
 
     def off(self) -> None:
         self._ends, self.bench.levels = 0.0, self.idle
@@ -54,6 +54,9 @@ class SimulatedPulser(Twin, Pulser):
 
 
 class SimulatedCounter(Twin, Counter):
+    def open(self) -> str:
+        return "simulated counter"
+
     def off(self) -> None:
         self.bench.detectors.clear()
 
@@ -73,6 +76,9 @@ class SimulatedCounter(Twin, Counter):
 
 
 class SimulatedSource(Twin, Source):
+    def open(self) -> str:
+        return "simulated source"
+
     def off(self) -> None:
         self.bench.tones.pop(self.key, None)
 
