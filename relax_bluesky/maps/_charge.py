@@ -38,7 +38,7 @@ def about_charge(
     room = np.clip(late.mean() - with_laser * level, 0, max(late.mean(), 0))
     change = np.interp(t1, delays, lights.mean(axis=1) - room * (delays - delays[0])) / level - 1
     reach = 1 + min(t1, delays[-1]) / (delays[-1] - delays[-2])
-    if abs(change) < max(precision / 3, 5 * noise * reach):
+    if abs(change) < max(precision / 8, 5 * noise * reach):
         return []
     text = (
         f"the light {'rises' if change > 0 else 'falls'} by {100 * abs(change):.0f} % with the "

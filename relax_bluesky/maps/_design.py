@@ -160,13 +160,15 @@ class Designer:
         step = max((logs.max() - first + (len(self._kinds) == 1)) / (count - 1), spacing)
         start = np.r_[first, np.full(count - 1, step), np.full(count, -0.5)]
         limits = [(low, high), *[(spacing, None)] * (count - 1), *[(-7, 3)] * count]
-        delays, shares = unpacked(minimize(objective, start, bounds=limits, tol=1e-4).x)
+        delays, shares = unpacked(minimize(objective, start, bounds=limits, tol=1e-3).x)
         return self._playable(_rounded(delays), shares, _LONGEST_CYCLE)
 
     def cost(self, cycle: Cycle, population: Population) -> float:
         """The mean relative variance of T1 times the lab time, but for a constant factor."""
         ages, shape = cycle.delays / population.t1[:, None], population.shape or EXPONENTIAL
-        slopes = [shape.by_t1(ages), shape.decay(ages)]
+        exponents, by_t1, by_coefficient = shape.local(ages)
+        decays = np.exp(-exponents)
+        slopes = [decays * by_t1, decays]
         if len(self._kinds) == 1:
             slopes.append(np.ones_like(ages))
         if self.settings.stretch:
@@ -177,7 +179,7 @@ class Designer:
         covariance = np.linalg.inv(fisher + 1e-9 * weights.sum() * np.eye(len(slopes)))
         variance = population.weights @ covariance[:, 0, 0]
         if population.shape:
-            bends = shape.by_coefficient(ages)
+            bends = decays[..., None] * by_coefficient
             overlap = np.einsum("itd,d,tdk->tik", slopes, weights, bends)
             taken = covariance @ overlap  # by each pixel's own parameters
             left = (bends.mT * weights) @ bends - overlap.mT @ taken

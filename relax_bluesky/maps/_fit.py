@@ -48,7 +48,7 @@ class Grid:
     """
 
     def __init__(self, layout: Layout, stretch: bool, shape: Shape) -> None:
-        self._layout, self._shape, delays = layout, shape, np.unique(layout.delays)
+        self._layout, self.shape, delays = layout, shape, np.unique(layout.delays)
         shortest, longest = (delays[1] - delays[0]) / 8, 30 * delays[-1]
         self.log_t1 = np.arange(np.log(shortest), np.log(longest), _GRID_STEP)
         self.stretches = np.array(_STRETCHES if stretch else [1.0])
@@ -63,7 +63,6 @@ class Grid:
         self.fine = (
             self.log_t1[0] + _GRID_STEP * np.arange(-_FINER, _FINER * len(self.log_t1)) / _FINER
         )
-        self._ages = layout.delays[:, None] / np.exp(self.fine)
 
     def places(self, log_t1: Floats) -> Floats:
         """The nearest place in the tables."""
@@ -73,15 +72,10 @@ class Grid:
     @cached_property
     def tables(self) -> Floats:
         """Each [row, place]: the decay, and how its log changes with log T1 and with a stretch."""
-        exponents = self._shape.exponents(self._ages)
-        by_t1 = self._shape.by_t1(self._ages) * np.exp(exponents)
+        ages = self._layout.delays[:, None] / np.exp(self.fine)
+        exponents, by_t1, _ = self.shape.local(ages, coefficients=False)
         decays = _decays(self._layout, exponents)
         return np.array([decays, by_t1, _by_stretch(exponents)], np.float32)
-
-    @cached_property
-    def by_coefficient(self) -> Floats:
-        """How the decay's log changes with each coefficient of the shape, [row, place, which]."""
-        return _by_coefficient(self._shape, self._ages)
 
 
 grid_for = lru_cache(maxsize=4)(Grid)
@@ -95,10 +89,6 @@ def _decays(layout: Layout, exponents: Floats) -> Floats:
 
 def _by_stretch(exponents: Floats) -> Floats:
     return -exponents * np.log(exponents + _TINY)
-
-
-def _by_coefficient(shape: Shape, ages: Floats) -> Floats:
-    return shape.by_coefficient(ages) * np.exp(shape.exponents(ages))[..., None]
 
 
 class PixelFit:
@@ -235,9 +225,10 @@ class PixelFit:
     def by_coefficient(self, pixels: Any = slice(None)) -> Floats:
         """How the fit of some `pixels` changes with the shape, [row, pixel, coefficient]."""
         if self.stretch:
-            factors = _by_coefficient(EXPONENTIAL, self._exponents[:, pixels].astype(float))
+            ages = self._exponents[:, pixels].astype(float)
         else:
-            factors = self.grid.by_coefficient.take(self._places[pixels], axis=1)
+            ages = self.layout.delays[:, None] / np.exp(self.grid.fine[self._places[pixels]])
+        factors = self.grid.shape.local(ages).by_coefficient
         factors *= self._decays[:, pixels, None]
         return factors
 

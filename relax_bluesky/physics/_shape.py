@@ -13,6 +13,7 @@ normal. A fit adds their squares to its chi-square, so what the delays leave ope
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,15 +41,25 @@ def _from_zero(slopes: Array) -> Array:
     return sums - sums[..., _X == 0]
 
 
-def _at(table: Array, x: Array) -> Array:
-    """The `table` over `_X`, at any `x`, by straight lines."""
-    place = (x - _X[0]) / _STEP
-    left = place.clip(0, len(_X) - 2).astype(int)
-    return table[..., left] + (place - left) * (table[..., left + 1] - table[..., left])
+def _at(table: Array, ages: Array) -> Array:
+    """The rows of a `table` over `_X`, at any `ages`, by straight lines."""
+    place = (np.log(np.minimum(np.maximum(ages, 1e-300), 1e30)) - _X[0]) / _STEP
+    left = np.minimum(np.maximum(place, 0), len(_X) - 2).astype(int)
+    below = table[left]
+    return below + (place - left)[..., None] * (table[left + 1] - below)
 
 
-def _logarithm(ages: Array) -> Array:
-    return np.log(np.clip(ages, 1e-300, 1e30))
+def _exponents(rows: Array) -> Array:
+    return np.exp(np.minimum(np.maximum(rows[..., 0], -690), 6))
+
+
+class Local(NamedTuple):
+    """A decay at some ages. It is exp(-`exponents`)."""
+
+    exponents: Array
+    #: How its logarithm changes with log T1, and with each coefficient along a last axis.
+    by_t1: Array
+    by_coefficient: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,42 +73,44 @@ class Shape:
     coefficients: Array = field(default_factory=lambda: np.zeros(len(_BASIS)))
 
     @cached_property
-    def _local_stretch(self) -> Array:
-        return np.exp((self.coefficients @ _BASIS).clip(-3, 2))
-
-    @cached_property
-    def _y(self) -> Array:
-        return _from_zero(self._local_stretch)
-
-    @cached_property
-    def _y_by_coefficient(self) -> Array:
-        return _from_zero(self._local_stretch * _BASIS)
+    def _table(self) -> Array:
+        """At each x: y, its slope, and its change with each coefficient."""
+        slopes = np.exp((self.coefficients @ _BASIS).clip(-3, 2))
+        return np.column_stack([_from_zero(slopes), slopes, _from_zero(slopes * _BASIS).T])
 
     def exponents(self, ages: Array) -> Array:
         """Minus the logarithm of the decay: for one exponential, the `ages` themselves."""
-        return np.exp(_at(self._y, _logarithm(ages)).clip(-690, 6))
+        return _exponents(_at(self._table[:, :1], ages))
 
     def decay(self, ages: Array) -> Array:
         """The decay at these `ages`, which is 1 at age 0 and 1/e at age 1."""
         return np.exp(-self.exponents(ages))
 
+    def local(self, ages: Array, coefficients: bool = True) -> Local:
+        """The decay at these `ages` with its slopes. Those by the `coefficients` take longest."""
+        rows = _at(self._table if coefficients else self._table[:, :2], ages)
+        exponents = _exponents(rows)
+        return Local(exponents, exponents * rows[..., 1], -exponents[..., None] * rows[..., 2:])
+
     def by_t1(self, ages: Array) -> Array:
         """How the decay at these `ages` changes with the logarithm of T1."""
-        exponents, x = self.exponents(ages), _logarithm(ages).clip(_X[0], _X[-1])
-        return exponents * np.exp(-exponents) * _at(self._local_stretch, x)
+        exponents, by_t1, _ = self.local(ages, coefficients=False)
+        return np.exp(-exponents) * by_t1
 
     def by_coefficient(self, ages: Array) -> Array:
         """How the decay at these `ages` changes with each coefficient, along a last axis."""
-        exponents = self.exponents(ages)
-        changes = -exponents * np.exp(-exponents) * _at(self._y_by_coefficient, _logarithm(ages))
-        return np.moveaxis(changes, 0, -1)
+        exponents, _, by_coefficient = self.local(ages)
+        return np.exp(-exponents)[..., None] * by_coefficient
 
     @property
     def stretch(self) -> float:
         """The exponent of the stretched exponential that agrees at `EARLY` times T1, and at T1."""
-        return round(float(_at(self._y, np.log(EARLY)) / np.log(EARLY)), 12)
+        return round(float(self._early[0]), 12)
 
     def sigma_stretch(self, covariance: Array) -> float:
         """The error of `stretch`, if the coefficients have this `covariance`."""
-        changes = _at(self._y_by_coefficient, np.log(EARLY)) / np.log(EARLY)
-        return float(np.sqrt(changes @ covariance @ changes))
+        return float(np.sqrt(self._early[2:] @ covariance @ self._early[2:]))
+
+    @property
+    def _early(self) -> Array:
+        return _at(self._table, np.array(EARLY)) / np.log(EARLY)

@@ -188,7 +188,8 @@ class Points:
         # Upkeep is the hook's job. Were it the run's, resuming that alone would retune the axes.
         options = self._definition["settings"] | dict.fromkeys(UpkeepOptions.declared)
         has_rates = not math.isnan(row[self._definition["parameters"][0]])
-        partial = self._stored.get(row["uid"]) if has_rates else None
+        is_early = "no-t1" in row.get("warning_codes", ())  # its frames are good, but too few
+        partial = self._stored.get(row["uid"]) if has_rates or is_early else None
         if guess := self._guess(index):
             options = applicable(options | {"guess": guess}, options.get("strategy"), self._rig)
         if partial:
