@@ -6,6 +6,8 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.polynomial.legendre import legvander
 
 from ..core.caveats import Caveat
 from ..core.quantities import format_measured
@@ -74,12 +76,11 @@ def fit_odmr(scan: Scan, lines: Collection[str] = ("dip",), defect: Defect = NV)
 
 def _verdict(scan: Scan, spectrum: Spectrum, defect: Defect) -> OdmrFit:
     solution, kind, lines = spectrum.solution, spectrum.shape.line, spectrum.lines
-    strays = np.isin(scan.x, spectrum.scan.x[solution.strays])
-    wander = solution.wander * spectrum.scan.errors
-    drift = np.polynomial.Legendre.fit(spectrum.scan.x, wander, spectrum.highest_degree)
+    x, strays = spectrum.scan.x, np.isin(scan.x, spectrum.scan.x[solution.strays])
+    drift, missed = _unexplained(spectrum)
 
     def curve(frequency: Array) -> Array:
-        return spectrum.model(solution.values, frequency) + drift(frequency)
+        return spectrum.model(solution.values, frequency) + np.interp(frequency, x, drift)
 
     verdict = partial(OdmrFit, scan=scan, curve=curve, strays=strays)
     sigmas = spectrum.sigmas[:, 0] * _local_noise(spectrum)
@@ -88,16 +89,18 @@ def _verdict(scan: Scan, spectrum: Spectrum, defect: Defect) -> OdmrFit:
     centre, width, height, sigma = table[table[:, 0].argsort()].T
     inside = np.minimum(centre - scan.x[0], scan.x[-1] - centre) / width
     height = height / (1 + np.minimum(inside, 0) ** 2)  # as much of it as the scan shows
-    whole = (inside > 1 / len(spectrum.offsets)) & (sigma < width / 2)
-    problem, warnings = misfit_notes(spectrum.scan, solution)
-    if len(lines) == MOST_LINES and solution.noise.wander > 1:
-        problem = f"the scan has more than {MOST_LINES} features; fit a part of it"
-    elif inside[height.argmax()] < 1 and not whole[height == height.max()].all():
-        problem = f"the {kind} is cut off by the end of the scan"
-    elif not whole[height.argmax()]:
-        problem = f"the scan has too few points or counts to place the {kind}"
-    if problem:
-        return verdict(problem=problem)
+    # The other hyperfine lines help to place one that is near the end.
+    whole = inside > 1 / len(spectrum.offsets)
+    shows_baseline = (np.abs(x[:, None] - centre) > 2 * width).all(axis=1).mean() > 0.1
+    if not (whole.all() or (whole[height.argmax()] and shows_baseline)):
+        return verdict(problem=f"the {kind} is cut off by the end of the scan")
+    if not shows_baseline and len(lines) > 2 and width.max() > 1.5 * width.min():
+        return verdict(problem="no resonance stands out from the wandering baseline")
+    if missed > height.max() / 2 or (len(lines) == MOST_LINES and solution.noise.wander > 1):
+        return verdict(problem="the scan has a shape that cannot be fitted, or too many lines")
+    if (sigma > width / 2).all():
+        return verdict(problem=f"the scan has too few points or counts to place the {kind}")
+    _, warnings = misfit_notes(spectrum.scan, solution)
     if not whole.all():
         text = f"a {kind} that is cut off by the end of the scan is left out"
         warnings.append(Caveat("cut-off", text))
@@ -119,6 +122,17 @@ def _verdict(scan: Scan, spectrum: Spectrum, defect: Defect) -> OdmrFit:
     )
 
 
+def _unexplained(spectrum: Spectrum) -> tuple[Array, float]:
+    """The slow part of the wander, and the height of the largest feature that is missed besides."""
+    solution, errors = spectrum.solution, spectrum.scan.errors
+    terms = legvander(np.linspace(-1, 1, len(errors)), spectrum.highest_degree)
+    drift = terms @ np.linalg.lstsq(terms, solution.wander * errors)[0]
+    misses = np.abs(solution.residuals * errors - drift) - solution.noise.white_level * errors
+    misses[np.logical_and.accumulate(solution.strays)] = 0  # the rig had not settled
+    in_a_row = sliding_window_view(misses, 3).min(axis=1)
+    return drift, float(max(in_a_row.max(), np.abs(solution.wander * errors - drift).max()))
+
+
 def _local_noise(spectrum: Spectrum) -> Array:
     """How many times larger the misses are on each line than in the whole scan, if they are.
 
@@ -126,7 +140,7 @@ def _local_noise(spectrum: Spectrum) -> Array:
     """
     solution, noise = spectrum.solution, spectrum.solution.noise
     misses = noise.weighted(solution.residuals[:, None])[:, 0] ** 2 / noise.weights
-    near = spectrum.profiles(spectrum.scan.x, spectrum.lines, spectrum.shape.parameter.centre)
-    ratios = misses @ np.abs(near) / np.abs(near).sum(axis=0) / noise.level**2
+    near = np.abs(spectrum.at_points())
+    ratios = misses @ near / near.sum(axis=0) / noise.level**2
     shown = solution.freedom - np.sum(spectrum.scan.y <= spectrum.floor)  # a floor has no noise
     return np.sqrt(np.maximum(ratios, solution.freedom / max(shown, 1)))

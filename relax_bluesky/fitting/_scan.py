@@ -126,7 +126,7 @@ def misfit_notes(
     """
     noise = solution.noise
     missed = float(np.std(solution.wander * scan.errors))
-    ratio = float(np.std(solution.wander)) / roughness(solution.residuals)
+    ratio = missed / max(roughness(solution.residuals * scan.errors), 1e-4 * scan.level.width)
     if missed > most and ratio > 10:
         detail = f"its residuals are {ratio:.0f} times the noise"
         return f"the fitted curve does not describe the data: {detail}", []

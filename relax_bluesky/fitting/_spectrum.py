@@ -64,6 +64,7 @@ class Spectrum:
     centre, the logarithm of its half width, and its height.
 
     Each line has a copy at each of the hyperfine `offsets`. No signal shows below the `floor`.
+    If the kind of line `is_told` by the user, it is not doubted.
     """
 
     scan: Scan
@@ -72,6 +73,7 @@ class Spectrum:
     degree: int = 0
     offsets: tuple[float, ...] = (0.0,)
     floor: float = -np.inf
+    is_told: bool = False
 
     @property
     def lines(self) -> Array:
@@ -82,11 +84,17 @@ class Spectrum:
         return self.solution.sigmas[self.degree + 2 :].reshape(-1, 3)
 
     @property
+    def glitches(self) -> np.ndarray:
+        """Which lines show in fewer than three points."""
+        return (np.abs(self.at_points()) > 0.05).sum(axis=0) < 3
+
+    @property
     def is_lifted(self) -> bool:
         """Whether a magnitude rests on a level. A true one has only its noise between lines."""
+        if self.shape.line != "magnitude" or self.is_told or not len(self.lines):
+            return False
         noise = self.solution.noise.white_level * np.median(self.scan.errors)
-        most = max(2.5 * noise, self.lines[:, 2].max() / 20)
-        return self.shape.line == "magnitude" and self.solution.values[0] > most
+        return bool(self.solution.values[0] > max(2.5 * noise, self.lines[:, 2].max() / 20))
 
     @property
     def highest_degree(self) -> int:
@@ -110,6 +118,10 @@ class Spectrum:
         copies = (self.shape.profile((distances - x) / widths, parameter) for x in self.offsets)
         return self.shape.sign * sum(copies, np.zeros(1))
 
+    def at_points(self) -> Array:
+        """The `profiles` of this fit, at the scan's points."""
+        return self.profiles(self.scan.x, self.lines, self.solution.values[self.degree + 1])
+
     def half_widths(self, lines: Array) -> Array:
         """No line is so narrow that it could stand for a single point."""
         return np.hypot(np.exp(np.minimum(lines[:, 1], 100)), 0.4 * self.scan.step)
@@ -122,9 +134,16 @@ class Spectrum:
         bends = [(level[2 * n :] + level[: -2 * n]) / 2 - level[n:-n] for n in reaches.astype(int)]
         return np.array([1.483 * np.median(np.abs(each)) for each in bends])
 
+    def runs_of_strays(self, length: int) -> np.ndarray:
+        """Which points are among so many strays in a row, other than at the start."""
+        later = self.solution.strays & ~np.logical_and.accumulate(self.solution.strays)
+        starts = np.convolve(later, np.ones(length), "valid") == length
+        return np.convolve(starts, np.ones(length)) > 0
+
     def trusting(self, points: np.ndarray) -> Self:
         """With none of these `points` taken for a stray."""
-        noise = replace(self.solution.noise, extra=self.solution.noise.extra * ~points)
+        noise = self.solution.noise
+        noise = replace(noise, extra=noise.extra * ~points)
         return replace(self, solution=replace(self.solution, noise=noise))
 
     def _terms(self, frequency: Array) -> Array:
@@ -149,17 +168,19 @@ class Spectrum:
         return columns
 
     def _priors(self, lines: Array) -> list[Prior]:
-        """A baseline is smooth, and the lines of one scan are about as wide as its tallest."""
+        """A baseline is smooth, and the lines of one scan are much like its tallest."""
         scan, size = self.scan, self.scan.level.width
         priors = [scan.level, *(Prior(0, size / n**1.5) for n in range(2, self.degree + 2))]
         priors.append(Prior(*self.shape.parameter[:2]))
         for n, centre in enumerate(lines[:, 0]):
-            tallest = lines[:, 2].argmax()
-            width = (np.log(scan.span / 20), 1.3) if n == tallest else (lines[tallest, 1], 0.5)
-            priors += [Prior(centre, scan.span / 3), Prior(*width), Prior(size / 2, size / 2)]
+            _, log_width, height = lines[lines[:, 2].argmax()]
+            alike = [Prior(log_width, 0.5), Prior(height / 2, 0.4 * abs(height) + 1e-3 * size)]
+            if n == lines[:, 2].argmax():
+                alike = [Prior(np.log(scan.span / 20), 1.3), Prior(size / 2, size / 2)]
+            priors += [Prior(centre, scan.span / 3), *alike]
         return priors
 
-    def fitted(self, lines: Array, *, rounds: int = 6, **changes: Any) -> Self:
+    def fitted(self, lines: Array, **changes: Any) -> Self:
         """The best fit near these `lines`, with any `changes` to the fields."""
         new, values = replace(self, **changes), self.solution.values
         baseline = np.append(values[: self.degree + 1], np.zeros(new.degree))[: new.degree + 1]
@@ -174,6 +195,6 @@ class Spectrum:
             start=np.concatenate([baseline, [parameter], lines.ravel()]),
             noise=self.solution.noise if new.scan is self.scan else None,
             robust=new.scan.robust,
-            rounds=rounds,
+            rounds=6,
         )
         return replace(new, solution=solution)

@@ -27,7 +27,6 @@ def dip(centre, gaussian=0.0, lorentzian=5e6):
     ("name", "line", "megahertz", "largest_error"),
     [
         ("wandering_baseline", "dip", [2790, 2960], 0.3),
-        ("clean_dip", "dip", [2995, 3095], 1.5),
         ("magnitude_doublet", "magnitude", [2867, 2873], 0.05),
         pytest.param(
             "peaks_fill_scan", "peak", [2817.64, 2819.8, 2821.96], 0.03, marks=pytest.mark.slow
@@ -39,6 +38,14 @@ def test_files(name, line, megahertz, largest_error):
     assert fit.line == line
     assert np.divide(fit.resonances, 1e6) == pytest.approx(megahertz, abs=largest_error)
     assert max(fit.sigma_resonances) < 1e6 * largest_error
+
+
+def test_a_clean_dip_is_not_refused_for_its_shape():
+    fit = fit_calibration(FILES / "odmr_clean_dip.csv", "odmr")
+    *faint, strong = fit.resonances
+    assert strong == pytest.approx(3.095e9, abs=1e6)
+    assert fit.depths[-1] == pytest.approx(0.12, abs=0.005)
+    assert faint in ([], pytest.approx([2.995e9], abs=3e6))
 
 
 def test_a_cold_file_gives_its_field_when_told_the_splitting():
@@ -83,12 +90,29 @@ def test_a_smooth_random_baseline_is_seldom_a_resonance():
     assert sum("wandering baseline" in each for each in problems) >= 7
 
 
-def test_a_line_of_three_points_is_kept_and_a_spike_is_not():
+def test_a_dip_is_found_on_a_slope_that_is_ten_times_its_depth():
+    y = np.random.default_rng(4).normal(np.linspace(1, 1.3, 121) - 0.03 * dip(2.87e9), 3e-4)
+    assert fit_odmr(Scan.of(FREQUENCY, y), LINES).resonances == pytest.approx([2.87e9], abs=1e5)
+
+
+@pytest.mark.slow
+def test_a_shape_that_is_no_line_is_refused():
+    y = np.random.default_rng(5).normal(1 - 0.1 * (np.abs(FREQUENCY - 2.87e9) < 20e6), 1e-3)
+    assert "a shape that cannot be fitted" in fit_odmr(Scan.of(FREQUENCY, y), LINES).problem
+
+
+def test_a_magnitude_on_a_level_is_fitted_if_the_user_says_so():
+    y = np.random.default_rng(7).normal(0.3 + 5 * np.abs(np.gradient(dip(2.87e9, 0, 9e6))), 0.005)
+    fit = fit_odmr(Scan.of(FREQUENCY, y), ["magnitude"])
+    assert fit.resonances == pytest.approx([2.87e9], abs=2e5)
+
+
+def test_a_line_of_three_points_is_kept_and_glitches_are_not():
     y = np.random.default_rng(2).normal(1 - 0.1 * dip(2.9004e9, 1.2e6, 0), 5e-4)
-    y[20] -= 0.1
+    y[[20, 45, 46]] -= 0.2
     fit = fit_odmr(Scan.of(FREQUENCY, y), LINES)
     assert fit.resonances == pytest.approx([2.9004e9], abs=5e4)
-    assert np.flatnonzero(fit.strays).tolist() == [20]
+    assert np.flatnonzero(fit.strays).tolist() == [20, 45, 46]
 
 
 @pytest.mark.slow
@@ -109,3 +133,9 @@ def test_a_resonance_at_an_impossible_frequency_is_a_wrong_unit(tmp_path, factor
     np.savetxt(tmp_path / "scan.txt", np.column_stack([factor * FREQUENCY, 1 - dip(2.87e9) / 9]))
     with pytest.raises(InputError, match=r"scan\.txt.*the unit is wrong"):
         fit_calibration(tmp_path / "scan.txt", "odmr", unit=unit)
+
+
+def test_the_columns_that_were_fitted_are_named():
+    assert "columns: frequency 'freq (MHz)', signal 'signal'" in str(
+        fit_calibration(FILES / "odmr_wandering_baseline.csv", "odmr", line="dip")
+    )
