@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from relax_bluesky.analysis import analyze, analyze_files, fit_calibration, read_curve
+from relax_bluesky.analysis import analyze, analyze_files, fit_calibration
 from relax_bluesky.analysis.figures import plot_analysis, plot_calibration
 from relax_bluesky.cli import main
 
@@ -92,7 +92,7 @@ def test_rabi(printed, name, pi_time, left_out):
     ],
 )
 def test_t1_that_is_hard_to_read(printed, name, roles, warnings):
-    assert read_curve(FILES / name).origin.endswith(roles)
+    assert f"{roles}; --columns changes that" in printed(f"analyze {name}")
     result = printed(f"analyze {name} --json")
     assert abs(result["t1"] - 1e-3) < 3 * result["sigma_t1"] < 0.3e-3
     assert result["warnings"] == warnings
@@ -102,6 +102,7 @@ def test_scans_that_are_hard_to_read(printed):
     rabi = printed("calibrate rabi rabi_last_run_cut.h5 --json")
     assert rabi["pi_time"] == pytest.approx(90e-9, abs=1e-9)
     assert rabi["warnings"] == ["1 of 6 runs were left out, as empty or cut short"]
+    assert "signal 'Counts'" in printed("calibrate odmr odmr_settings_above_heading.csv")
     odmr = printed("calibrate odmr odmr_settings_above_heading.csv --json")
     assert odmr["resonances"] == pytest.approx([2871e6], abs=0.3e6)
 
