@@ -66,6 +66,7 @@ CODES = {
     "errors-too-small": Code(),
     "not-analysed": Code(),
     "stray-points": Code(),
+    "first-point": Code(),
     "charge-recovery": Code(),
     "rising": Code(),
     "unread": Code(),

@@ -43,12 +43,14 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_errors_are_honest(case):
     rng = np.random.default_rng(0)
-    fits = [fit(CASES[case](rng)) for _ in range(60)]
+    fits = [fit(CASES[case](rng)) for _ in range(100)]
     z = np.array([(each.t1 - T1) / each.sigma_t1 for each in fits])
-    assert abs(z.mean()) < 0.3
-    assert 0.6 < z.std() < 1.2  # the errors also allow for troubles that these curves lack
+    assert abs(z.mean()) < 0.25
+    # The errors also allow for troubles that these curves lack. That may add 30 % to them, and
+    # more where so few points cannot check the first.
+    assert (0.5 if "eight" in case else 1 / 1.35) < z.std() < 1.2
     assert np.mean([low < T1 < high for low, high in (f.interval_95["t1"] for f in fits)]) > 0.9
-    assert sum(bool(each.warnings) for each in fits) <= 3
+    assert sum(bool(each.warnings) for each in fits) <= 5
 
 
 def test_agrees_with_least_squares():
@@ -255,7 +257,8 @@ def test_a_first_point_that_cannot_be_checked_widens_the_error(name):
     analysis = analyze(FILES / f"t1_{name}.csv")
     low, high = analysis.estimate.interval_95["t1"]
     assert low < 100e-6 < high and "no-t1" not in analysis.estimate.warning_codes
-    assert analysis.curve.left_out_numbers in ((), (1,))
+    named = analysis.curve.left_out_numbers, analysis.estimate.warning_codes
+    assert named in (((), ("first-point",)), ((1,), ("stray-points",)))
 
 
 def test_two_decays_give_a_t1_and_on_request_both_times():

@@ -17,7 +17,14 @@ from .._solver import Points
 from ._accounts import Account, accounts_of, as_one_exponential, averaged
 from ._decay import ANY_SHAPE, SECOND_SPIN, STRETCHED, Decay
 from ._traces import Traces, before_padding, binned, choose_reference, with_likely_errors
-from ._verdict import about_curve, about_noise, about_one_exponential, likeliest, why_no_t1
+from ._verdict import (
+    about_curve,
+    about_first_point,
+    about_noise,
+    about_one_exponential,
+    likeliest,
+    why_no_t1,
+)
 
 _STRETCHES = (0.2, 2.5)
 _WIDTH_95 = 2 * 1.959964  # in standard deviations
@@ -172,6 +179,7 @@ def _judge(
     elif not _STRETCHES[0] < rows[1, 0] < rows[1, 4] < _STRETCHES[1]:
         text = "the stretch exponent reaches the edge of its range, {:g} to {:g}"
         warnings.append(Caveat("prior-edge", text.format(*_STRETCHES)))
+    warnings += about_first_point(used, best)
     warnings += about_curve(best, rows[0], is_difference)
     reason = why_no_t1(best, rows[0])
     return best, replace(estimate, warnings=tuple(warnings)), [reason] if reason else []

@@ -9,7 +9,7 @@ from scipy.special import chdtrc
 from ...core.caveats import Caveat
 from ...core.quantities import format_time
 from ...physics import Array
-from .._solver import Prior, solve
+from .._solver import Prior, chances, solve
 from ._accounts import Account, averaged
 from ._decay import FAST_CHARGE, Decay, first_guess, span_of
 
@@ -99,6 +99,23 @@ def about_curve(best: Account, t1s: Array, is_difference: bool) -> Iterator[Cave
     if t1s[2] > last:
         text = "the record is shorter than T1, so the result leans on the model's shape"
         yield Caveat("short-record", text)
+
+
+def about_first_point(accounts: list[Account], shown: Account) -> Iterator[Caveat]:
+    """If the first point is kept, whether it may well be wrong, and T1 depends on that."""
+    doubts = np.array([each.decay.unsettled > 0 for each in accounts])
+    chance = float(chances([each.score for each in accounts])[doubts].sum())
+    if shown.decay.unsettled or chance < 0.5:
+        return
+    without = averaged([each for each in accounts if each.decay.unsettled])[0][0, 2]
+    (log_t1, _), covariance = shown.findings()
+    if abs(np.log(without) - log_t1) > 3 * np.sqrt(covariance[0, 0]):
+        text = (
+            "the first point is probably too high, as on many rigs, but too few points follow it "
+            f"to be sure. T1 is {format_time(np.exp(log_t1))} with it, and {format_time(without)} "
+            "without; the error allows for both. Measure more short delays"
+        )
+        yield Caveat("first-point", text, chance=chance)
 
 
 def about_one_exponential(accounts: list[Account], t1s: Array) -> Iterator[Caveat]:
