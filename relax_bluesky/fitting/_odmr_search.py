@@ -96,13 +96,13 @@ def _may_win(path: list[Spectrum], leader: Spectrum) -> bool:
     """Lines that are still missing look like wander, and so one more of them may gain nothing."""
     last, score = path[-1], _score(path[-1])
     room = min(MOST_LINES, (len(last.scan.x) - 2 - last.degree) // 4)
-    most_false = 3 if leader in path else int(last.is_lifted)
-    if len(last.lines) >= room or _is_false(last).sum() > most_false:
+    false, most_false = _is_false(last).sum(), 3 if leader in path else int(last.is_lifted)
+    if len(last.lines) >= room or false > most_false:
         return False
     gain, lead = score - _score(path[0]), _score(leader) - _score(path[0])
     if len(path) > 2 and lead > 0 and leader not in path and gain < lead / 3 - 10:
         return False
-    return score > _score(path[-2]) - (2 * REAL if last.solution.noise.wander else 0)
+    return score > _score(path[-2]) - (2 * REAL if last.solution.noise.wander and not false else 0)
 
 
 def _with_another(spectrum: Spectrum) -> Spectrum:
