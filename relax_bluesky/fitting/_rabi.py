@@ -95,9 +95,7 @@ def fit_rabi(scan: Scan) -> RabiFit:
     minimum = _first_minimum(values)
     steps = 1e-6 * np.eye(len(values))
     slope = np.array([_first_minimum(values + step) - minimum for step in steps]) / 1e-6
-    # The fit has taken up the part of any wander that looks like the wave, and hides it.
-    hidden = np.std(solution.wander * scan.errors) / abs(amplitude) / (4 * np.pi * periods)
-    sigma = float(np.sqrt(slope @ solution.covariance @ slope + hidden**2))
+    sigma = float(np.sqrt(slope @ solution.covariance @ slope))
 
     def curve(length: Array) -> Array:
         return _model(values, length / longest)
