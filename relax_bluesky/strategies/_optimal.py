@@ -41,7 +41,7 @@ _UNEQUAL, _FOR_A_LEAK = 15.0, _Effort(1.08, 0.25, np.inf)
 #: ends as often in one as in the other. That would bias the shots with a read pulse.
 _TILT_PRICE = 25.0
 #: The share of the time that each delay gets at least, where they are to show a decay's shape.
-_LEAST_SHARE = 0.08
+_LEAST_SHARE = 0.05
 #: The ratio of neighbouring delays while an all-optical run searches for its decay.
 _SEARCH_STEP = 4.0
 #: The most signal to give up so that the gaps between two pulses can be spread. Where the rates are

@@ -88,7 +88,7 @@ class Knowledge:
     def _shape_delays(self) -> Array:
         """Two close in on T1 as it becomes known, so that only the decay near it matters. An early
         one shows the shape. Without microwaves, two late ones show where the decay ends."""
-        spread = np.exp(min(0.8 * self.widths[0] ** 0.5, 0.7))
+        spread = np.exp(min(0.6 * self.widths[0] ** 0.5, 0.7))
         ages = [EARLY * min(1.0, 1.5 / spread), 1 / spread, spread]
         if self.settings.microwaves == "none" and (shape := self.estimator.shape):
             late = np.geomspace(2.5, 100, 50)
