@@ -72,7 +72,7 @@ class MapAnalysis(Analysis):
     def _row(self) -> FileRow:
         region = self.region or self.fit.region()
         fit = region.as_dict()
-        measured = {n: (fit[n], fit[f"sigma_{n}"]) for n in fit if f"sigma_{n}" in fit}
+        measured = {n: (fit[n], fit[f"sigma_{n}"]) for n in ("t1", "stretch") if n in fit}
         warnings = (*self.estimate.warnings, *region.warnings)
         return FileRow(measured, warnings, f"the sum of {region.pixels} pixels")
 
