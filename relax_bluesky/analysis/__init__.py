@@ -5,7 +5,8 @@ from ._analysis import analyze, reanalyze_run
 from ._calibration import fit_calibration, scan_fit, timing_fits
 from ._course import Course, LiveEstimate
 from ._export import check_table_path, export, export_rates, read_rates
-from ._many import FileTable, analyze_files, are_separate
+from ._many import FileTable, analyze_files, are_separate, is_many
+from ._many_scans import fit_calibration_files
 from ._maps import MapAnalysis
 from ._result import Analysis
 from ._saving import replacing
@@ -24,6 +25,8 @@ __all__ = [
     "export",
     "export_rates",
     "fit_calibration",
+    "fit_calibration_files",
+    "is_many",
     "read_curve",
     "read_rates",
     "reanalyze_run",

@@ -1,10 +1,12 @@
 """``relax-bluesky calibrate``: ODMR, Rabi, focus or timing on a rig, or the fit of a file."""
 
 import argparse
+from functools import partial
 from typing import Any
 
 from ..core.errors import InputError
 from ..options import LineOptions, OdmrOptions, RabiOptions, RetryOptions, TimingOptions
+from ._analyze import show_table
 from ._display import print_json, print_stored
 from ._execute import execute
 from ._file_options import FILE_FLAGS, add_file_options, file_options
@@ -29,7 +31,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "kind", choices=["odmr", "rabi", "focus", "timing"], help="what to calibrate"
     )
-    parser.add_argument("file", nargs="?", metavar="FILE", help="a scan to fit, with no measuring")
+    parser.add_argument(
+        "file",
+        nargs="?",
+        metavar="FILE",
+        help="a scan to fit, with no measuring. A folder or a pattern gives a table",
+    )
+    parser.add_argument("--table", metavar="FILE", help="save the results of files as CSV")
     parser.add_argument("--plot", metavar="FILE", help="save a figure: PNG, PDF or SVG")
     parser.add_argument("--sample", metavar="NAME", help="what is being measured, for the record")
     add = parser.add_argument_group("to measure on a rig").add_argument
@@ -46,7 +54,7 @@ def main(args: argparse.Namespace) -> int:
     for name, kinds in _ONLY_FOR.items():
         if getattr(args, name) is not None and args.kind not in kinds:
             raise InputError(f"{flag_of(name)} is for {' and '.join(kinds)}, not for {args.kind}")
-    for name in _MEASURING if args.file else (*FILE_FLAGS, "line"):
+    for name in _MEASURING if args.file else (*FILE_FLAGS, "line", "table"):
         if getattr(args, name) is not None:
             raise InputError(f"--{name} is for {'measuring on a rig' if args.file else 'a FILE'}")
     if args.file and args.kind == "timing":
@@ -61,9 +69,12 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _fit_file(args: argparse.Namespace) -> int:
-    from ..analysis import fit_calibration
+    from ..analysis import fit_calibration, fit_calibration_files, is_many
 
     options = given_flags(args, LineOptions.declared) | file_options(args)
+    if args.table or is_many(args.file):
+        make = partial(fit_calibration_files, args.file, args.kind, **options)
+        return int(not show_table(args, make).good)
     fit = fit_calibration(args.file, args.kind, **options)
     if args.json:
         print_json(fit.as_dict())

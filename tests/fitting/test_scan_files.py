@@ -1,5 +1,6 @@
 """ODMR and Rabi scans with the troubles of real ones. The files in `scans` are simulated."""
 
+import csv
 import json
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from scipy.special import voigt_profile
 
 from relax_bluesky import InputError
 from relax_bluesky.analysis import fit_calibration
+from relax_bluesky.cli import main
 from relax_bluesky.fitting import LINES, Scan, fit_odmr, fit_rabi
 
 FILES = Path(__file__).parent / "scans"
@@ -133,6 +135,28 @@ def test_a_resonance_at_an_impossible_frequency_is_a_wrong_unit(tmp_path, factor
     np.savetxt(tmp_path / "scan.txt", np.column_stack([factor * FREQUENCY, 1 - dip(2.87e9) / 9]))
     with pytest.raises(InputError, match=r"scan\.txt.*the unit is wrong"):
         fit_calibration(tmp_path / "scan.txt", "odmr", unit=unit)
+
+
+def test_a_folder_gives_one_table_and_a_bad_file_does_not_stop_it(tmp_path, capsys):
+    rng = np.random.default_rng(6)
+    for name, depth in (("a.csv", 0.1), ("b.csv", 0.0)):
+        y = rng.normal(1 - depth * (dip(2.82e9) + dip(2.92e9)), 1e-3)
+        np.savetxt(tmp_path / name, np.column_stack([FREQUENCY / 1e6, y]), header="freq_MHz pl")
+    (tmp_path / "c.csv").write_text("nothing", encoding="utf-8")
+    command = ["calibrate", "odmr", str(tmp_path), "--line", "dip"]
+    assert main([*command, "--table", str(tmp_path / "all.csv")]) == 1
+    assert "b.csv: there is no dip above the noise" in capsys.readouterr().out
+    rows = list(csv.DictReader((tmp_path / "all.csv").read_text("utf-8").splitlines()))
+    found = [float(row["resonance (Hz)"]) for row in rows[:2]]
+    assert found == pytest.approx([2.82e9, 2.92e9], abs=1e5)
+    assert [bool(row["error"]) for row in rows] == [False, False, True, True]
+    assert main([*command, "--json"]) == 1  # the folder now holds the table too
+    listed = json.loads(capsys.readouterr().out)
+    assert [each.get("good") for each in listed] == [True, False, None]
+    assert listed[0]["resonances"] == found
+    assert main(["calibrate", "odmr", str(tmp_path / "a*.csv"), "--line", "dip"]) == 0
+    assert main([*command, "--plot", str(tmp_path / "all.png")]) == 2
+    assert "give it one file" in capsys.readouterr().err
 
 
 def test_the_columns_that_were_fitted_are_named():
