@@ -13,7 +13,7 @@ from ..maps import MapAgent
 from ..options import (
     FIT_SETTINGS,
     AgentOptions,
-    CurveOptions,
+    DecayOptions,
     FileOptions,
     ResultOptions,
     StackOptions,
@@ -30,7 +30,7 @@ from ._sources import Sources
 SETTINGS = (
     FIT_SETTINGS
     | FileOptions.declared
-    | CurveOptions.declared
+    | DecayOptions.declared
     | StackOptions.declared
     | ResultOptions.declared
 )
@@ -74,7 +74,7 @@ def analyze(
     if not isinstance(first, Stack):
         _refuse(StackOptions.among(settings), "a stack of images in a file")
     if not isinstance(first, Stack | Curve):
-        _refuse(CurveOptions.among(settings), "a T1 curve, not for counts or a run's frames")
+        _refuse(DecayOptions.among(settings), "a T1 curve, not for counts or a run's frames")
     if isinstance(first, Record | Curve):
         _refuse({} if wanted.region is None else ["region"], "a map")
         analysis = _of_counts_or_curve(first, records, batches, settings)
@@ -94,7 +94,7 @@ def _of_counts_or_curve(
     changes = _changes(settings)
     if isinstance(first, Curve):
         changes |= {} if batches is None else {"batches": batches}
-        return _of_curve(first, changes, CurveOptions(**CurveOptions.among(settings)))
+        return _of_curve(first, changes, DecayOptions(**DecayOptions.among(settings)))
     if batches is not None and len(records) > 1:
         raise InputError("--batches needs a single run or table, since each counts from 1")
     record = combine(records, changes) if batches is None else select(first, batches)
@@ -123,7 +123,7 @@ def _of_map(
         source,
         _stretch(changes.get("stretch")),
         StackOptions(**StackOptions.among(settings)),
-        CurveOptions(**CurveOptions.among(settings)),
+        DecayOptions(**DecayOptions.among(settings)),
         settings.get("region"),
         executor,
     )
@@ -147,7 +147,7 @@ def reanalyze_run(run: str | int, store: str | os.PathLike[str] = "runs", **opti
     return analyze(run, store=store, **options).as_dict()
 
 
-def _of_curve(curve: Curve, changes: dict[str, Any], options: CurveOptions) -> Analysis:
+def _of_curve(curve: Curve, changes: dict[str, Any], options: DecayOptions) -> Analysis:
     from ..fitting.t1 import fit_curve  # SciPy's optimisers take a while to load
 
     if (model := changes.pop("model", "single-rate")) != "single-rate":

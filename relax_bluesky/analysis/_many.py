@@ -3,18 +3,18 @@
 import csv
 import glob
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from ..core.display import Card, Shown, Table, one_line
 from ..core.errors import InputError
 from ..core.quantities import format_measured
 from ..formats import read_file
 from ..inference import PARAMETERS
-from ..options import CurveOptions, FileOptions, spelled_out
+from ..options import DecayOptions, FileOptions, spelled_out
 from ._analysis import SETTINGS, analyze
 from ._counts_table import is_counts_table
 from ._result import Analysis, FileRow
@@ -30,18 +30,19 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, repr=False)
-class FileTable(Shown):
+class Files(Shown, Generic[T]):
     """The `files` in order. Each is in `results`, or else in `errors` with the cause."""
 
     files: tuple[str, ...]
-    results: dict[str, Analysis]
+    results: dict[str, T]
     errors: dict[str, str]
 
     def as_list(self) -> list[dict[str, Any]]:
-        """What ``analyze --json`` prints: each file's result, with its `file` and `error`."""
+        """What ``--json`` prints: each file's result, with its `file` and `error`."""
+        results: dict[str, Any] = self.results
         return [
             {"file": file, "error": self.errors.get(file)}
-            | (self.results[file].as_dict() if file in self.results else {})
+            | (results[file].as_dict() if file in results else {})
             for file in self.files
         ]
 
@@ -49,28 +50,35 @@ class FileTable(Shown):
         """Write it to `path` as CSV, in SI units. A result that is not determined is left empty."""
         if str(Path(path).resolve()) in {str(Path(file).resolve()) for file in self.files}:
             raise InputError(f"cannot write {path}: it is one of the files that were analysed")
+        with (
+            replacing(Path(path)) as draft,
+            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as out,
+        ):
+            rows = (map(spreadsheet_cell, row) for row in self._saved())
+            csv.writer(out, lineterminator="\n").writerows(rows)
+
+    def _saved(self) -> Iterator[list[Any]]:
+        """The headings, and then the rows."""
+        raise NotImplementedError
+
+
+class FileTable(Files[Analysis]):
+    """The T1 of several `files`, in order. Each is in `results`, or else in `errors`."""
+
+    def _saved(self) -> Iterator[list[Any]]:
         parameters = [PARAMETERS[name] for name in self._parameters]
         headings = [
             f"{n} ({p.unit})" if p.unit else n for p in parameters for n in (p.name, p.sigma)
         ]
         samples = {file: each.sample for file, each in self.results.items() if each.sample}
-        with (
-            replacing(Path(path)) as draft,
-            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as out,
-        ):
-            writer = csv.writer(out, lineterminator="\n")
-            headings += ["fitted", "warning_codes", "warnings", "error"]
-            if samples:
-                headings.append("sample")
-            writer.writerow(["file", *headings])
-            for file in self.files:
-                measured, warnings, fitted = self._row(file)
-                values = [x for p in parameters for x in measured.get(p.name, ("", ""))]
-                notes = [" ".join(each.code for each in warnings), "\n".join(warnings)]
-                row = [file, *values, fitted, *notes, self.errors.get(file, "")]
-                if samples:
-                    row.append(samples.get(file, ""))
-                writer.writerow(map(spreadsheet_cell, row))
+        headings += ["fitted", "warning_codes", "warnings", "error"]
+        yield ["file", *headings, *(["sample"] if samples else [])]
+        for file in self.files:
+            measured, warnings, fitted = self._row(file)
+            values = [x for p in parameters for x in measured.get(p.name, ("", ""))]
+            notes = [" ".join(each.code for each in warnings), "\n".join(warnings)]
+            row = [file, *values, fitted, *notes, self.errors.get(file, "")]
+            yield [*row, samples.get(file, "")] if samples else row
 
     @property
     def _parameters(self) -> list[str]:
@@ -106,7 +114,7 @@ def analyze_files(sources: Source | Iterable[Source], **settings: Any) -> FileTa
     `sources` are files, folders (without their subfolders) or patterns such as ``"data/**/*.csv"``.
     The settings are those of `analyze`, but here a `unit` is only for the files that state none.
     """
-    CurveOptions(**CurveOptions.among(settings))  # a bad option is no fault of each file
+    DecayOptions(**DecayOptions.among(settings))  # a bad option is no fault of each file
 
     def in_a_table(source: Source, **given: Any) -> Analysis:
         return analyze(source, **given)._in_a_table()

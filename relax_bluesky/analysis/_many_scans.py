@@ -1,55 +1,35 @@
 """Many ODMR or Rabi files, each fitted by itself, as one table."""
 
-import csv
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-from ..core.display import Card, Shown, Table, one_line
-from ..core.errors import InputError
+from ..core.display import Card, Table, one_line
 from ..core.quantities import format_measured
 from ..fitting import OdmrFit, RabiFit
 from ..options import spelled_out
 from ._calibration import SETTINGS, checked_options, fit_calibration
-from ._many import Source, each_file
-from ._saving import replacing, spreadsheet_cell
+from ._many import Files, Source, each_file
 
 #: For each kind of scan: what it gives, in which unit, and what kind of quantity that is.
 _VALUES = {"odmr": ("resonance", "Hz", "frequency"), "rabi": ("pi_time", "s", "time")}
 
 
 @dataclass(frozen=True, repr=False)
-class ScanTable(Shown):
-    """The `files` of one `kind` in order. Each is in `results`, or else in `errors`."""
+class ScanTable(Files[OdmrFit | RabiFit]):
+    """Scans of one `kind`. A saved table has a row for each resonance or pi time."""
 
     kind: str
-    files: tuple[str, ...]
-    results: dict[str, OdmrFit | RabiFit]
-    errors: dict[str, str]
 
     @property
     def good(self) -> bool:
         return not self.errors and all(fit.good for fit in self.results.values())
 
-    def as_list(self) -> list[dict[str, Any]]:
-        """What ``calibrate --json`` prints: each file's result, with its `file` and `error`."""
-        results = {file: fit.as_dict() for file, fit in self.results.items()}
-        return [{"file": f, "error": self.errors.get(f)} | results.get(f, {}) for f in self.files]
-
-    def save(self, path: Source) -> None:
-        """Write it to `path` as CSV, in SI units, with a row for each resonance or pi time."""
-        if Path(path).resolve() in {Path(file).resolve() for file in self.files}:
-            raise InputError(f"cannot write {path}: it is one of the files that were fitted")
+    def _saved(self) -> Iterator[list[Any]]:
         name, unit, _ = _VALUES[self.kind]
-        headings = ["file", f"{name} ({unit})", f"sigma_{name} ({unit})", "warning_codes", "error"]
-        with (
-            replacing(Path(path)) as draft,
-            draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as out,
-        ):
-            rows = [headings, *(map(spreadsheet_cell, row) for row in self._rows())]
-            csv.writer(out, lineterminator="\n").writerows(rows)
+        yield ["file", f"{name} ({unit})", f"sigma_{name} ({unit})", "warning_codes", "error"]
+        yield from self._rows()
 
     def _rows(self) -> list[list[Any]]:
         """The file, a value and its error, the codes of the warnings, and why there is no value."""
@@ -89,4 +69,4 @@ def fit_calibration_files(
     `fit_calibration`, but here a `unit` is only for the files that state none.
     """
     checked_options(kind, settings)  # a bad option is no fault of each file
-    return ScanTable(kind, *each_file(sources, partial(fit_calibration, kind=kind), settings))
+    return ScanTable(*each_file(sources, partial(fit_calibration, kind=kind), settings), kind)

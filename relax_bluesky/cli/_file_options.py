@@ -3,15 +3,15 @@
 import argparse
 from typing import Any
 
-from ..options import CurveOptions, FileOptions, ResultOptions, StackOptions
+from ..options import CurveOptions, DecayOptions, FileOptions, Options, ResultOptions, StackOptions
 from ._flags import add_flags, given_flags, whole_number
 
 FILE_FLAGS = (*FileOptions.declared, *CurveOptions.declared)
 
 
-def add_file_options(parser: argparse.ArgumentParser) -> None:
+def add_file_options(parser: argparse.ArgumentParser, curve: type[Options] = CurveOptions) -> None:
     add_flags(parser, "for a file that leaves something open", FileOptions.declared)
-    add_flags(parser, "for a curve in a file", CurveOptions.declared)
+    add_flags(parser, "for a curve in a file", curve.declared)
 
 
 def file_options(args: argparse.Namespace) -> dict[str, Any]:
@@ -28,7 +28,7 @@ def add_worker_options(group: "argparse._ArgumentGroup", default: str) -> None:
 def add_source_options(parser: argparse.ArgumentParser) -> None:
     """All that `analyze` takes about its source and its result, stacks of images included."""
     add_flags(parser, "for the result", ResultOptions.declared)
-    add_file_options(parser)
+    add_file_options(parser, DecayOptions)
     add_flags(parser, "for a stack of images in a file", StackOptions.declared)
     where = parser.add_argument_group("where a stack is fitted")
     add_worker_options(where, "one a core, for a large stack")
@@ -37,5 +37,6 @@ def add_source_options(parser: argparse.ArgumentParser) -> None:
 def source_options(args: argparse.Namespace) -> dict[str, Any]:
     from ..executor import Executor
 
-    given = given_flags(args, (*FILE_FLAGS, *StackOptions.declared, *ResultOptions.declared))
+    tables = (FileOptions, DecayOptions, StackOptions, ResultOptions)
+    given = given_flags(args, [name for table in tables for name in table.declared])
     return given | {"executor": Executor(workers=args.workers, cluster=args.cluster)}

@@ -295,6 +295,11 @@ class CurveOptions(Options):
         text("FROM,TO"), None, "Fit only this part, as in 10us,5ms. Either end may be empty."
     )
     robust: bool = option(FLAG, True, "Leave out points that lie far off the curve, and say so.")
+
+
+class DecayOptions(CurveOptions):
+    """The same for a T1 curve."""
+
     two_times: bool = option(FLAG, False, "Also fit the curve as two decays, and give both times.")
 
 

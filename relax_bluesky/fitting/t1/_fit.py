@@ -11,7 +11,7 @@ from ...core.errors import InputError
 from ...core.quantities import format_measured, format_time
 from ...formats import Curve, chosen_points, empty_points, point_numbers, stray_points
 from ...inference import Estimate
-from ...options import CurveOptions
+from ...options import DecayOptions
 from ...physics import Array
 from .._solver import Points
 from ._accounts import Account, accounts_of, as_one_exponential, averaged
@@ -77,7 +77,7 @@ class CurveFit:
         } | ({} if self.two_times is None else {"two_times": parts})
 
 
-def fit_curve(curve: Curve, options: CurveOptions, *, stretch: bool | None = None) -> CurveFit:
+def fit_curve(curve: Curve, options: DecayOptions, *, stretch: bool | None = None) -> CurveFit:
     """Fit one trace, or the ratio or the difference of two.
 
     `t1` is the posterior's median, and `sigma_t1` is its 95 % interval's half-width over 1.96.
@@ -131,7 +131,7 @@ def _traces(curve: Curve, rows: np.ndarray | slice, source: str) -> Traces:
     return Traces(source, curve.x[rows], curve.traces[:, rows], errors)
 
 
-def _reference(traces: Traces, options: CurveOptions, stretch: bool) -> str | None:
+def _reference(traces: Traces, options: DecayOptions, stretch: bool) -> str | None:
     if len(traces.values) == 1:
         if options.reference in ("divide", "subtract"):
             raise InputError(f"{traces.source} has one trace, and so no reference")
