@@ -12,7 +12,7 @@ from ..core.errors import InputError
 from ..core.quantities import format_time
 from ..executor import Executor, checked, counting, started
 from ..formats import Curve, Stack, check_means, chosen_points, forget_unpacked, surveyed
-from ..inference import shape_fields
+from ..inference import PARAMETERS, shape_fields
 from ..maps import MapAgent, MapEstimate, Region, StackFit, mask_of
 from ..options import CurveOptions, MapOptions, StackOptions
 from ..physics import Array
@@ -72,7 +72,7 @@ class MapAnalysis(Analysis):
     def _row(self) -> FileRow:
         region = self.region or self.fit.region()
         fit = region.as_dict()
-        measured = {n: (fit[n], fit[f"sigma_{n}"]) for n in ("t1", "stretch") if n in fit}
+        measured = {n: (fit[n], fit[f"sigma_{n}"]) for n in PARAMETERS if n in fit}
         warnings = (*self.estimate.warnings, *region.warnings)
         return FileRow(measured, warnings, f"the sum of {region.pixels} pixels")
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ..core.caveats import Caveat
 from ..core.quantities import format_measured
 from ..physics import Array
 from ._scan import REAL, Fit, Scan, misfit_notes
@@ -62,7 +63,11 @@ def _fitted(scan: Scan, flat: Solution, most: float, sloping: bool) -> Solution:
     time, usual = scan.x / scan.x[-1], scan.where(~flat.strays)
     start = _strongest_wave(usual, time[~flat.strays], most, sloping)
     size, periods = usual.level.width, start[2]
-    priors = [usual.level, Prior(0, size), Prior(periods, periods), Prior(start[3], 2)]
+    # A Rabi oscillation fills much of the scan's range, and starts near its top. Without that
+    # knowledge, a few noisy periods would be no likelier than a baseline that wanders.
+    phase = Prior(0, 0.8) if abs(start[3]) < np.pi / 2 else Prior(start[3], 2)
+    priors = [Prior(usual.level.centre, size / 3), Prior(size / 2.5, size / 4)]
+    priors += [Prior(periods, periods), phase]
     priors += [Prior(0, 2 + periods), Prior(0, size)]  # no limit on damping, which would bias it
     model = partial(_model, time=time)
 
@@ -87,7 +92,8 @@ def fit_rabi(scan: Scan) -> RabiFit:
     most = longest / scan.step / 2
     trials = [_fitted(scan, flat, most, sloping) for sloping in (False, True)]
     solution = max(trials, key=lambda each: each.evidence)
-    if solution.evidence < flat.evidence + REAL:
+    # A baseline that wanders so much is itself a feature, and so the less likely excuse.
+    if solution.evidence < flat.evidence + (REAL / 2 if flat.noise.wander > 1 else REAL):
         return RabiFit(scan=scan, problem="there is no oscillation above the noise")
     values = solution.values.copy()
     values[3] = (values[3] + np.pi) % (2 * np.pi) - np.pi
@@ -101,6 +107,9 @@ def fit_rabi(scan: Scan) -> RabiFit:
         return _model(values, length / longest)
 
     problem, warnings = misfit_notes(scan, solution, amplitude / 10)
+    if solution.evidence < flat.evidence + REAL:
+        text = "the oscillation is so faint that a wandering baseline could imitate it"
+        warnings.append(Caveat("misfit", f"{text}; average longer, or scan more periods"))
     if not scan.x[0] / longest < minimum < 0.85:
         problem = "the scan does not reach past the first minimum"
     elif periods > most / 2:

@@ -241,3 +241,13 @@ def test_residuals_of_many_times_the_noise_are_a_failure():
     y = 1 - 0.2 * flipped(0.0, length) + 0.02 * np.sin(length / 7e-8)
     fit = fit_rabi(Scan.of(length, np.random.default_rng(13).normal(y, 0.001)))
     assert "times the noise" in fit.problem and fit.pi_time is None
+
+
+@pytest.mark.slow
+def test_a_noisy_rabi_scan_of_few_points_is_not_taken_for_a_wandering_baseline():
+    rng, length = np.random.default_rng(0), np.linspace(0, 1e-7, 21)
+    clean = 0.96 + 0.06 * np.cos(np.pi * length / 4e-8)
+    fits = [fit_rabi(Scan.of(length, rng.normal(clean, 0.02))) for _ in range(20)]
+    found = [each.pi_time for each in fits if each.good]
+    assert len(found) >= 17
+    assert np.mean(found) == pytest.approx(4e-8, rel=0.03)

@@ -42,7 +42,7 @@ def test_every_released_command_takes_its_options():
 
 def test_what_was_added_to_them_later_stays_too():
     now = python_names() | commands()
-    for added in ("added arguments", "added options", "added in 0.2"):
+    for added in ("added arguments", "added options", "added in 0.2", "added for any shape"):
         for name, words in RELEASED[added].items():
             assert {word.lstrip("*") for word in words} <= {w.lstrip("*") for w in now[name]}, name
 
