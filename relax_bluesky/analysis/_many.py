@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, TypeVar
 
 from ..core.display import Card, Shown, Table, one_line
 from ..core.errors import InputError
@@ -30,19 +30,18 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, repr=False)
-class Files(Shown, Generic[T]):
+class FileTable(Shown):
     """The `files` in order. Each is in `results`, or else in `errors` with the cause."""
 
     files: tuple[str, ...]
-    results: dict[str, T]
+    results: dict[str, Any]
     errors: dict[str, str]
 
     def as_list(self) -> list[dict[str, Any]]:
         """What ``--json`` prints: each file's result, with its `file` and `error`."""
-        results: dict[str, Any] = self.results
         return [
             {"file": file, "error": self.errors.get(file)}
-            | (results[file].as_dict() if file in results else {})
+            | (self.results[file].as_dict() if file in self.results else {})
             for file in self.files
         ]
 
@@ -59,13 +58,6 @@ class Files(Shown, Generic[T]):
 
     def _saved(self) -> Iterator[list[Any]]:
         """The headings, and then the rows."""
-        raise NotImplementedError
-
-
-class FileTable(Files[Analysis]):
-    """The T1 of several `files`, in order. Each is in `results`, or else in `errors`."""
-
-    def _saved(self) -> Iterator[list[Any]]:
         parameters = [PARAMETERS[name] for name in self._parameters]
         headings = [
             f"{n} ({p.unit})" if p.unit else n for p in parameters for n in (p.name, p.sigma)
@@ -89,7 +81,7 @@ class FileTable(Files[Analysis]):
         """It has no numbers if they would mean nothing."""
         if file in self.errors:
             return FileRow({}, (), "")
-        row = self.results[file]._row()
+        row: FileRow = self.results[file]._row()
         return row._replace(measured={}) if any(w.voids_result for w in row.warnings) else row
 
     def _card(self) -> Card:

@@ -7,17 +7,17 @@ from typing import Any
 
 from ..core.display import Card, Table, one_line
 from ..core.quantities import format_measured
-from ..fitting import OdmrFit, RabiFit
+from ..fitting import RabiFit
 from ..options import spelled_out
 from ._calibration import SETTINGS, checked_options, fit_calibration
-from ._many import Files, Source, each_file
+from ._many import FileTable, Source, each_file
 
 #: For each kind of scan: what it gives, in which unit, and what kind of quantity that is.
 _VALUES = {"odmr": ("resonance", "Hz", "frequency"), "rabi": ("pi_time", "s", "time")}
 
 
 @dataclass(frozen=True, repr=False)
-class ScanTable(Files[OdmrFit | RabiFit]):
+class ScanTable(FileTable):
     """Scans of one `kind`. A saved table has a row for each resonance or pi time."""
 
     kind: str
@@ -63,7 +63,7 @@ class ScanTable(Files[OdmrFit | RabiFit]):
 def fit_calibration_files(
     sources: Source | Iterable[Source], kind: str, **settings: Any
 ) -> ScanTable:
-    """Fit each file by itself. One that cannot be fitted does not stop the rest.
+    """Fit each scan of this `kind` by itself. One that cannot be fitted does not stop the rest.
 
     `sources` are files, folders or patterns, as for `analyze_files`. The settings are those of
     `fit_calibration`, but here a `unit` is only for the files that state none.

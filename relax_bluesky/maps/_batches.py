@@ -37,9 +37,9 @@ class Comparison:
         self._numbers = np.array([each.number for trace in sums for each in trace])
         self._played = np.zeros((len(layout.delays), len(self._numbers)), dtype=bool)
         self._values, self._shot, self._per_flicker = np.zeros((3, *self._played.shape))
-        first = 0
-        for (rows, _), trace in zip(layout.traces, sums, strict=True):
-            place = rows, slice(first, first := first + len(trace))
+        ends = np.cumsum([len(trace) for trace in sums])
+        for (rows, _), trace, end in zip(layout.traces, sums, ends, strict=True):
+            place = rows, slice(end - len(trace), end)
             if trace:
                 values, variances, light = joined([each.tile for each in trace])
                 self._values[place], self._shot[place] = values / light, variances / light**2

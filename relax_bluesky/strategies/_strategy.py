@@ -211,9 +211,12 @@ class Strategy(ABC):
         return batch
 
     def _aim(self, known: Knowledge) -> Array:
-        """The delays for a shape follow the width too."""
-        width = known.widths[:1] if self.settings.decay.needs_shape else np.ones(1)
-        return np.r_[self.aim(known), width**0.25]
+        """The delays for a shape follow the width too. While they do not show the shape, more of
+        the same would never end the run, so they are chosen afresh as it grows."""
+        shape = known.estimator.shape
+        width = known.widths[0] if self.settings.decay.needs_shape else 1.0
+        waited = known.elapsed if shape and known.located and not shape.is_tested else 1.0
+        return np.r_[self.aim(known), width**0.25, waited]
 
     def _lengthened(self, cycles: Sequence[Cycle]) -> list[Cycle]:
         """Long enough to be balanced, so that even a rig plays what was suggested."""

@@ -230,4 +230,4 @@ def shape_label(result: Any) -> list[str]:
     if result.shape_stretch is None:
         return []
     exponent = format_measured(result.shape_stretch, result.sigma_shape_stretch, "number")
-    return [f"stretch near $T_1$ = {exponent}"]
+    return [f"stretch = {exponent}"]
