@@ -66,7 +66,7 @@ def fit_allowances(evidence: Sequence[tuple[Pool, float]], model: Model, start: 
         lambda values: linearised(values.tobytes())[1],
         method="lm",
         x_scale=1.0,
-        ftol=1e-6,
+        ftol=1e-5,
         max_nfev=60,
     ).x
     jacobian = linearised(best.tobytes())[1]

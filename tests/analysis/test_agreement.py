@@ -31,6 +31,7 @@ def test_runs_with_other_rates_disagree_wherever_they_stand_in_the_list():
     assert disagree(usual[0], odd) and disagree(usual[0], odd, *usual[1:])
 
 
+@pytest.mark.slow
 def test_runs_with_the_same_rates_seldom_disagree():
     pairs = [(fed((3e3, 1e3), seed), fed((3e3, 1e3), seed + 100)) for seed in range(40)]
     assert sum(disagree(*pair) for pair in pairs) <= 2

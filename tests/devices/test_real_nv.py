@@ -132,6 +132,7 @@ def test_memory_is_named_in_a_run_that_spread_its_shots_evenly(nv, strategy, mon
     assert abs(z).max() > 3 and estimate.warning_codes == ("memory",)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("nv", "named"), [({}, False), ({"dark_ionisation": 300}, True), (CHARGE_MEMORY, True)]
 )

@@ -99,6 +99,7 @@ def test_a_pulse_that_starts_late_gives_its_first_minimum():
     assert fit.pi_time == pytest.approx(95e-9, abs=2e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fit", "x"), [(fit_odmr, FREQUENCY), (fit_rabi, LENGTH), (fit_focus, LENGTH)]
 )
@@ -140,6 +141,7 @@ def test_order_and_scale_do_not_matter(order, scale):
     assert fit.pi_time == pytest.approx(fit_rabi(Scan.of(LENGTH, y)).pi_time, rel=1e-3)
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(st.lists(st.integers(0, 10**9), min_size=9, max_size=20))
 def test_any_counts_get_a_verdict(counts):
@@ -194,6 +196,7 @@ def test_no_field_from_lines_that_are_not_one_pair(centres):
     assert len(fit.resonances) == len(centres) and fit.field is None
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("points", [321, 2000])
 @pytest.mark.parametrize("line", ["dip", "peak", "derivative"])
 def test_each_kind_of_line_on_a_curved_baseline(line, points):

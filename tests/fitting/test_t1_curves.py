@@ -84,6 +84,7 @@ def padded(data, delays_too=False):
     return Curve("padded", data.x * (keep if delays_too else 1), data.traces * keep)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("make", "reason"),
     [

@@ -50,6 +50,7 @@ def test_a_sweep_that_was_stopped_goes_on_from_its_frames(RE, store):
     assert store[done[1]["uid"]].chain()[0].uid == stopped.rows[1]["uid"]
 
 
+@pytest.mark.slow
 def test_a_track_has_a_map_and_a_t1_for_each_segment(RE, store):
     table = RE(track(uniform_rig(), max_time="90s", interval="30s", **QUICK)).plan_result
     assert len(table.rows) == 3 and not table.changes

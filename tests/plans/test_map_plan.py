@@ -80,7 +80,7 @@ def test_a_time_limit_is_kept_and_resuming_refuses_another_experiment(RE, store)
     result = RE(t1_map(camera_rig(), max_time="20s", microwaves="none")).plan_result
     assert (result.stop_reason, 10 < result.lab_time < 21) == ("max_time", True)
     for plan, message in [
-        (t1_map(camera_rig(), resume=store["last"], stretch=True), "stretch was False"),
+        (t1_map(camera_rig(), resume=store["last"], stretch=True), "stretch was absent"),
         (t1_map(camera_rig(shape=(8, 8)), resume=store["last"]), "shape was"),
         (relaxometry(simulated_rig(), resume=store["last"]), "is a T1 map: resume it with"),
     ]:

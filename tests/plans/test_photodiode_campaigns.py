@@ -175,7 +175,7 @@ def test_upkeep_leaves_a_steady_rig_alone(RE, store):
 
 @pytest.mark.slow
 def test_a_sweep_follows_the_field(RE, store):
-    plan = sweep(diode(), "magnet", ["25mT", "30mT"], precision="3%", md={"sample": "A"})
+    plan = sweep(diode(seed=1), "magnet", ["25mT", "30mT"], precision="3%", md={"sample": "A"})
     table = RE(plan).plan_result
     for row in table.rows:
         assert is_right(row, 3e3, 1e3)

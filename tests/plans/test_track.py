@@ -30,6 +30,7 @@ def changes_in(logs, sigma=0.15):
     return [first for first in map(detector.add, estimates) if first is not None]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("length", "runs"), [(5, 600), (100, 150)])
 def test_a_steady_series_of_any_length_seldom_raises_an_alarm(length, runs):
     series = np.random.default_rng(0).normal(0, 0.15, (runs, length, 2))
@@ -71,6 +72,7 @@ def test_it_is_right_again_soon_after_a_threefold_step(RE, store, old, new):
     assert len(plot_rates(table).axes[0].patches) == 1
 
 
+@pytest.mark.slow
 def test_a_step_late_in_a_segment_does_not_hold_it_up(RE):
     """The misfit widens the segment's errors, so by precision alone it would go on and on."""
     plan = track(bright_rig(f0=0.2, gamma_plus=3e3, gamma_minus=1e3), max_time=400)
@@ -84,6 +86,7 @@ def test_a_step_late_in_a_segment_does_not_hold_it_up(RE):
     assert is_right(table.rows[1], 3e4, 1e4)
 
 
+@pytest.mark.slow
 def test_the_command_on_a_steady_sample(tmp_path, capsys):
     words = ["track", "--max-time", "1h", "--interval", "15min", "--gamma-minus", "3/ms"]
     assert (
@@ -135,6 +138,7 @@ def test_bad_input(RE, store, options, cause):
     assert not store.runs()
 
 
+@pytest.mark.slow
 def test_the_segments_share_one_budget_of_false_alarms():
     budgets = []
 

@@ -28,7 +28,7 @@ def lab(tmp_path_factory):
     with open_store(folder) as store:
         store.attach(RE)
         where = Signal(name="bias", value=0.0), [0.0, 1.0]
-        limits = {"check_memory": False, "max_batches": 4, "calibrate": []}
+        limits = {"check_memory": False, "max_batches": 5, "calibrate": []}
         sweep = RE(plans.sweep(rig, *where, **limits)).plan_result
         of_sweep = documents.copy()
         documents.clear()
