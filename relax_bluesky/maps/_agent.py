@@ -14,7 +14,7 @@ from ..core.quantities import parse_positive, parse_whole
 from ..inference import ALL_OPTICAL
 from ..options import MapOptions, spelled_out
 from ..physics import Batch
-from ._charge import RISING
+from ._batches import RISING
 from ._design import Designer, around, population_of
 from ._estimate import GOOD, MapEstimate, Region
 from ._image import MapFit

@@ -1,7 +1,7 @@
-"""What only a comparison of batches can show: flicker, true noise, and a T1 that changes.
+"""What a run's own frames show, whatever the decay's shape: flicker, noise, change, slow charge.
 
-Whatever the decay's shape, two batches of one cycle should agree. So a misfit cannot pass for any
-of these. Each batch is kept only as its sum over the whole field.
+Two batches of one cycle should agree, so a misfit cannot pass for any of the first three. Each
+batch is kept only as its sum over the whole field.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,13 @@ from ._tile import Floats, Layout, Tile, joined
 _UNPLAYED = 1e30
 #: The median of the square of a unit normal.
 _MEDIAN_SQUARE = 0.455
+#: Of the difference between bright and dark frames, this share also shows in their mean.
+_SPIN_SHARE = 1 / 6
+RISING = Caveat(
+    "charge",
+    "the brightness rises with the delay, which the spin cannot do: the charge or a background "
+    "changes in the dark, and this time is not T1; measure with a pi pulse",
+)
 
 
 class FieldSum(NamedTuple):
@@ -112,3 +119,36 @@ def noise_between(old: Tile, new: Tile, has_offset: bool) -> float | None:
     differences -= np.outer(differences.sum(axis=1), new.light / (new.light.sum() + 1e-30))
     squares = differences**2 / (new.variances + gain**2 * old.variances)
     return float(np.median(squares)) / _MEDIAN_SQUARE / (1 - has_offset / len(squares))
+
+
+def about_charge(
+    delays: Floats, spin: Tile, lights: Floats, noise: float, t1: float, precision: float
+) -> list[Caveat]:
+    """Whether a slow charge biases the map. Of one cycle at these `delays`, this takes the `spin`'s
+    signal and the mean `lights`, [delay, pixel]. `noise` is the field's relative error at a delay.
+
+    A frame repeats one shot. If the laser pulse is too short to reset the charge, the share of NV-
+    follows the frame's delay, and so does the contrast. The sign of it is light that depends on the
+    delay. Room light does that too, but in proportion to the delay, and not to the laser's light. A
+    frame sums the whole pulse, so some of the sign stays even if the pulse is long enough.
+    """
+    lit = np.isfinite(spin.light)
+    lights = (lights - _SPIN_SHARE * spin.values)[:, lit].astype(float)
+    if len(delays) < 3 or not lit.any() or (level := lights[0].mean()) <= 0:
+        return []
+    late = (lights[-1] - lights[-2]) / (delays[-1] - delays[-2])
+    uneven = lights[0] - level
+    # Where the laser's light is even, nothing tells a slow change of charge from room light.
+    with_laser = late @ uneven / (uneven @ uneven + len(late) * (0.05 * level) ** 2)
+    room = np.clip(late.mean() - with_laser * level, 0, max(late.mean(), 0))
+    change = np.interp(t1, delays, lights.mean(axis=1) - room * (delays - delays[0])) / level - 1
+    reach = 1 + min(t1, delays[-1]) / (delays[-1] - delays[-2])
+    if abs(change) < max(precision / 8, 5 * noise * reach):
+        return []
+    text = (
+        f"the light {'rises' if change > 0 else 'falls'} by {100 * abs(change):.0f} % with the "
+        "delay, so the charge changes in the dark. Unless the laser pulse resets it, T1 is up to "
+        f"that much too {'long' if change > 0 else 'short'}. `relax-bluesky check` tells whether "
+        "the pulse is long enough"
+    )
+    return [Caveat("charge", text, change=float(change))]

@@ -15,8 +15,7 @@ import numpy as np
 
 from ..core.caveats import Caveat
 from ..physics import Batch
-from ._batches import Comparison, FieldSum, noise_between
-from ._charge import about_charge
+from ._batches import Comparison, FieldSum, about_charge, noise_between
 from ._tile import Floats, Layout, Tile, Trace
 
 _SAMPLE = 4096
