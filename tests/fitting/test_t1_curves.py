@@ -216,10 +216,9 @@ def test_a_charge_recovery_is_fitted(size, time):
     assert covers(estimate, 0.1)
 
 
-def test_spin_and_charge_that_nearly_cancel_give_a_wide_interval():
+def test_spin_and_charge_that_cannot_be_told_apart_give_no_t1():
     estimate = fit(recovering(np.random.default_rng(9), 0.9, 1.2e-3))
-    low, high = estimate.interval_95["t1"]
-    assert estimate.warning_codes == ("charge-recovery",) and low < T1 < high
+    assert "T1 is not determined: spin and charge cannot be told apart" in estimate.warnings[0]
 
 
 @pytest.mark.parametrize("counted", [False, True])

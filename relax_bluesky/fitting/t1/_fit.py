@@ -181,7 +181,7 @@ def _judge(
         warnings.append(Caveat("prior-edge", text.format(*_STRETCHES)))
     warnings += about_first_point(used, best)
     warnings += about_curve(best, rows[0], is_difference)
-    reason = why_no_t1(best, rows[0])
+    reason = why_no_t1(used, best, rows[0])
     return best, replace(estimate, warnings=tuple(warnings)), [reason] if reason else []
 
 

@@ -11,7 +11,7 @@ from ...core.quantities import format_time
 from ...physics import Array
 from .._solver import Prior, chances, solve
 from ._accounts import Account, averaged
-from ._decay import FAST_CHARGE, Decay, first_guess, span_of
+from ._decay import CLOSE_CHARGE, FAST_CHARGE, Decay, first_guess, span_of
 
 #: The evidence by which an account must lead before it is named.
 _CLEAR = 2.0
@@ -27,7 +27,7 @@ def likeliest(accounts: list[Account]) -> Account:
     return max(accounts, key=lead)
 
 
-def why_no_t1(best: Account, t1s: Array) -> str | None:
+def why_no_t1(accounts: list[Account], best: Account, t1s: Array) -> str | None:
     """`t1s` are the ends of T1's intervals, with its median in the middle."""
     points, (low, _, t1, _, high) = best.decay.points, t1s
     first, second, *_, last = np.unique(points.x)
@@ -41,7 +41,9 @@ def why_no_t1(best: Account, t1s: Array) -> str | None:
     if max(flat, flat_but_first) > best.score - (2 * _CLEAR if is_vague else 0):
         is_first = flat_but_first > flat + _CLEAR
         return too_fast if is_first else "the curve shows no decay above its noise"
-    if best.has_charge and is_vague:
+    close = [each.score for each in accounts if each.decay.second is CLOSE_CHARGE]
+    may_cancel = max(close, default=-np.inf) > best.score - _CLEAR
+    if best.has_charge and (is_vague or may_cancel):
         times = " and ".join(map(format_time, np.sort(best.times)))
         return f"spin and charge cannot be told apart (the curve has times near {times})"
     if high > 3 * (last - first) and t1 > (last - first) / 2:
