@@ -13,6 +13,7 @@ from ..core.caveats import Caveat
 from ._common import ANY_SHAPE
 from ._fit import EXPONENTIAL, PixelFit
 from ._region import free_shape
+from ._survey import DARK
 from ._tile import Floats, Layout, Tile, joined
 
 #: The variance of a row that a batch did not play.
@@ -111,7 +112,9 @@ class Comparison:
 def noise_between(old: Tile, new: Tile, has_offset: bool) -> float | None:
     """The variance of the difference of two tiles of one cycle, over what they claim."""
     lit = np.isfinite(old.light + new.light)
-    if not lit.any() or not (lit := lit & (old.light > max(0.1 * old.light[lit].mean(), 0))).any():
+    if lit.any():
+        lit &= old.light > max(DARK * old.light[lit].mean(), 0)
+    if not lit.any():
         return None
     old, new = old.only(lit), new.only(lit)
     gain = new.light / old.light

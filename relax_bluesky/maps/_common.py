@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from ..physics import Shape
-from ._fit import EXPONENTIAL, PixelFit
+from ._fit import EXPONENTIAL, PixelFit, without
 from ._tile import Floats
 
 #: The fit's curvature biases each residual by about this times T1's relative error, in sigmas.
@@ -168,7 +168,7 @@ def _evidence(fit: PixelFit, light: Floats) -> _Evidence:
         unit = direction[:, pixels].astype(float)
         along = np.c_[(moves * unit).T, np.einsum("rp,rpk->pk", unit, bends)]
         information -= along.T @ along
-        residuals -= unit * (unit * residuals).sum(axis=0)
+        residuals = without(residuals, unit)
     score = np.r_[(moves * residuals).sum(axis=1), residuals.ravel() @ flat]
 
     squares = np.r_[(moves**2).sum(axis=1), (flat**2).sum(axis=0)]

@@ -156,9 +156,8 @@ def about_shape(shape: Allowed, posterior: Posterior, optical: bool) -> Iterator
         yield untested_shape(doubt, is_allowed, optical)
     found = Shape(shape.model.allowances)
     if optical and is_allowed and found.stretch > 1 + 3 * found.sigma_stretch(shape.covariance):
-        seen, advice = _CAUSES[
-            "optical"
-        ]  # a spread of rates stretches a decay, and never the reverse
+        # A spread of rates stretches a decay, and never does the reverse.
+        seen, advice = _CAUSES["optical"]
         yield Caveat("charge", f"{seen}: {advice}")
 
 
